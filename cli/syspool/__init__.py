@@ -1,0 +1,1 @@
+"""The syspool command, the embedded stack and the public Python API."""

@@ -1,0 +1,1 @@
+"""Compiles a YAML playbook to a WebAssembly module."""

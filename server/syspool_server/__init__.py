@@ -1,0 +1,1 @@
+"""The control plane: catalog, executions, outbox and event log, on Postgres."""

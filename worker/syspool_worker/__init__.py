@@ -1,0 +1,1 @@
+"""The worker: runs compiled playbooks in a capability-scoped wasmtime host."""
