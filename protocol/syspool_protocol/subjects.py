@@ -1,0 +1,96 @@
+"""The names that syspool uses in NATS, and how its streams and consumers are set up."""
+
+from nats.js.api import (
+    AckPolicy,
+    ConsumerConfig,
+    DeliverPolicy,
+    RetentionPolicy,
+    StorageType,
+    StreamConfig,
+)
+
+SYSTEM_POOL = "system"
+SHARED_POOL = "shared"
+POOLS = (SYSTEM_POOL, SHARED_POOL)
+
+COMMANDS_STREAM = "NOETL_COMMANDS"
+EVENTS_STREAM = "NOETL_EVENTS"
+
+# Core NATS, so it can be missed: a `wire.ModuleRef` here means "ask for the heads now".
+CATALOG_CHANGED = "syspool.catalog.changed"
+
+
+def is_system_path(path: str) -> bool:
+    return path.startswith("system/")
+
+
+def pool_for(path: str) -> str:
+    """The pool that runs a catalog entry."""
+    return SYSTEM_POOL if is_system_path(path) else SHARED_POOL
+
+
+def command_subject(pool: str, execution_id: int) -> str:
+    return f"noetl.commands.{pool}.{execution_id}"
+
+
+def command_filter(pool: str) -> str:
+    return f"noetl.commands.{pool}.>"
+
+
+def command_consumer_name(pool: str) -> str:
+    return f"noetl_worker_pool_{pool}"
+
+
+def event_subject(execution_id: int, shard_count: int) -> str:
+    """`noetl.events.<tenant>.<organization>.<execution>.<shard>`, for the server's own events."""
+    return f"noetl.events.default.default.{execution_id}.{execution_id % shard_count}"
+
+
+def projector_consumer_name(shard: int) -> str:
+    return f"system-projector-{shard}"
+
+
+def commands_stream() -> StreamConfig:
+    """On disk, unlike NoETL's. A notification that expires unclaimed is sent again."""
+    return StreamConfig(
+        name=COMMANDS_STREAM,
+        subjects=["noetl.commands", "noetl.commands.>"],
+        retention=RetentionPolicy.LIMITS,
+        storage=StorageType.FILE,
+        max_age=3600,
+    )
+
+
+def events_stream() -> StreamConfig:
+    return StreamConfig(
+        name=EVENTS_STREAM,
+        subjects=["noetl.events.>"],
+        retention=RetentionPolicy.LIMITS,
+        storage=StorageType.FILE,
+        max_age=24 * 3600,
+        duplicate_window=120,
+    )
+
+
+def command_consumer(pool: str) -> ConsumerConfig:
+    """Deliveries are not limited here: the server counts attempts, and records the failure."""
+    return _durable(command_consumer_name(pool), command_filter(pool), ack_wait=30)
+
+
+def projector_consumer(shard: int) -> ConsumerConfig:
+    """Shard 0 sees everything, since NATS cannot filter for "none of the other shards"."""
+    subject = f"noetl.events.*.*.*.{shard}" if shard else "noetl.events.>"
+    return _durable(projector_consumer_name(shard), subject, ack_wait=15)
+
+
+def _durable(name: str, subject: str, ack_wait: float) -> ConsumerConfig:
+    return ConsumerConfig(
+        name=name,
+        durable_name=name,
+        filter_subject=subject,
+        deliver_policy=DeliverPolicy.ALL,
+        ack_policy=AckPolicy.EXPLICIT,
+        ack_wait=ack_wait,
+        max_deliver=-1,
+        max_ack_pending=20_000,  # the batches of a dead worker must not stall the living
+    )
