@@ -1,0 +1,26 @@
+"""The command's errors.
+
+SyspoolError
+├── StackError          the embedded stack cannot start or go on; the message says what to change
+├── InputError          a file or an argument cannot be used; a retry cannot help
+└── ApiError            the server refused a request
+    └── Unreachable     the server did not answer, or cannot for now; worth a retry
+"""
+
+from syspool_protocol.errors import SyspoolError
+
+
+class StackError(SyspoolError):
+    """A part of the embedded stack, or its data folder, is unusable."""
+
+
+class InputError(SyspoolError):
+    """Something that the user named cannot be read or written."""
+
+
+class ApiError(SyspoolError):
+    """The server refused a request."""
+
+
+class Unreachable(ApiError):
+    """The server did not answer."""

@@ -1,0 +1,23 @@
+"""Reading the files that a user names, and writing those that hold secrets."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from syspool._errors import InputError
+
+
+def read_bytes(file: Path) -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror}") from error
+
+
+def write_private(file: Path, text: str) -> None:
+    """Write with mode 0600. A reader sees all or nothing, and so does a restart after a crash."""
+    with tempfile.NamedTemporaryFile(dir=file.parent, prefix=".new-", delete=False) as draft:
+        draft.write(os.fsencode(text))
+        draft.flush()
+        os.fsync(draft.fileno())
+    Path(draft.name).replace(file)

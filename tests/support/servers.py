@@ -1,0 +1,68 @@
+"""The embedded Postgres and NATS, with what a test needs in order to misuse them."""
+
+import asyncio
+import itertools
+import secrets
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import asyncpg
+
+from syspool._nats import Nats
+from syspool._ports import free_port
+from syspool._postgres import Postgres
+
+
+class PostgresServer(Postgres):
+    """A cluster without fsync that hands out empty databases."""
+
+    def __init__(self, folder: Path) -> None:
+        password = secrets.token_hex(16)
+        super().__init__(
+            folder, run_folder=folder, port=free_port(), password=password, durable=False
+        )
+        self._numbers = itertools.count(1)
+
+    def create_database(self) -> str:
+        """Make an empty database, and return its name."""
+        name = f"test_{next(self._numbers)}"
+        self._execute(f"CREATE DATABASE {name} STRATEGY FILE_COPY")
+        return name
+
+    def drop_database(self, name: str) -> None:
+        self._execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+    def _execute(self, statement: str) -> None:
+        async def execute() -> None:
+            connection = await asyncpg.connect(self.url())
+            try:
+                await connection.execute(statement)
+            finally:
+                await connection.close()
+
+        # In a thread, so as to leave the test's own event loop alone.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, execute()).result()
+
+
+class NatsServer(Nats):
+    """A broker that keeps its `url` through `stop`, `kill`, `wipe` and `start`.
+
+    To change a setting such as `max_payload`, put it in `config` and restart.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        password = secrets.token_hex(16)
+        super().__init__(folder, run_folder=folder, port=free_port(), password=password)
+
+    def wipe(self) -> None:
+        """Lose every stream and consumer."""
+        assert not self.running, "stop the broker before wiping it"
+        shutil.rmtree(self.folder / "jetstream")
+
+    def restart(self, *, wipe: bool = False) -> None:
+        self.stop()
+        if wipe:
+            self.wipe()
+        self.start()
