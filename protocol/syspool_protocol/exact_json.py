@@ -95,7 +95,8 @@ def members(raw: bytes) -> Iterator[Member]:
             key = raw[start : token.start()].strip()[1:-1].decode(errors="replace")
             start = token.end()
         elif depth == 1 and mark in b",]}":
-            if text := raw[start : token.start()].strip():
+            text = raw[start : token.start()].strip()
+            if text or index or mark == ord(","):
                 yield Member(index if key is None else key, text, deepest - 1)
             if mark != ord(","):
                 return

@@ -69,6 +69,7 @@ def events_stream() -> StreamConfig:
         storage=StorageType.FILE,
         max_age=24 * 3600,
         duplicate_window=120,
+        allow_atomic=True,  # rows that must stay in order are published as one batch
     )
 
 
