@@ -1,10 +1,20 @@
 """Fixtures for the real servers. Each is started only for the tests that ask for it."""
 
+import os
 from collections.abc import Iterator
 
 import pytest
 
+from tests.support.cluster import Cluster
 from tests.support.servers import NatsServer, PostgresServer
+
+
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    """CI has all that any test needs, so there a skip can only mean lost coverage."""
+    terminal = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") == "true" and terminal and terminal.stats.get("skipped"):
+        terminal.write_line("\nerror: no test may be skipped when CI=true", red=True)
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(scope="session")
@@ -37,3 +47,13 @@ def nats_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[NatsServer
 def nats_url(nats_server: NatsServer) -> str:
     """The URL of `nats_server`, with its credentials."""
     return nats_server.url
+
+
+@pytest.fixture
+def cluster(
+    tmp_path_factory: pytest.TempPathFactory, database_url: str, nats_server: NatsServer
+) -> Iterator[Cluster]:
+    """`database_url` and `nats_server`, ready for the test to start servers and workers on."""
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"), database_url, nats_server)
+    yield cluster
+    cluster.close()

@@ -16,7 +16,7 @@ from syspool._errors import StackError
 _LAUNCHER = Path(__file__).with_name("_launch.py")
 _POLL_SECONDS = 0.02
 _START_SECONDS = 120  # Postgres may have a crash to recover from
-_STOP_SECONDS = 30
+_STOP_SECONDS = 20
 _ABORT_SECONDS = 10
 _LOG_ROTATION_BYTES = 16 << 20
 

@@ -14,6 +14,18 @@ def read_bytes(file: Path) -> bytes:
         raise InputError(f"cannot read {file}: {error.strerror}") from error
 
 
+def write_bytes(file: Path, content: bytes) -> None:
+    try:
+        file.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write {file}: {error.strerror}") from error
+
+
+def display_name(file: Path) -> str:
+    """The file's name as text that JSON can hold, even if its bytes are not UTF-8."""
+    return os.fsencode(file).decode(errors="replace")
+
+
 def write_private(file: Path, text: str) -> None:
     """Write with mode 0600. A reader sees all or nothing, and so does a restart after a crash."""
     with tempfile.NamedTemporaryFile(dir=file.parent, prefix=".new-", delete=False) as draft:

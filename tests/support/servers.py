@@ -4,14 +4,24 @@ import asyncio
 import itertools
 import secrets
 import shutil
+from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, TypeVar
 
 import asyncpg
 
 from syspool._nats import Nats
 from syspool._ports import free_port
 from syspool._postgres import Postgres
+
+T = TypeVar("T")
+
+
+def run_apart(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run it in a thread, so as to leave the test's own event loop alone."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, coroutine).result()
 
 
 class PostgresServer(Postgres):
@@ -41,9 +51,7 @@ class PostgresServer(Postgres):
             finally:
                 await connection.close()
 
-        # In a thread, so as to leave the test's own event loop alone.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(asyncio.run, execute()).result()
+        run_apart(execute())
 
 
 class NatsServer(Nats):

@@ -1,0 +1,130 @@
+"""The server's API, as far as the command and the demo use it."""
+
+import base64
+import time
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import httpx
+from pydantic import ValidationError
+
+from syspool._console import Verdict
+from syspool._discovery import Endpoint
+from syspool._errors import ApiError, InputError, Unreachable
+from syspool_protocol import exact_json, wire
+
+_TIMEOUT = httpx.Timeout(120, connect=10)
+_WAIT_MS = 10_000
+_OUTAGE_SECONDS = 60  # for how long a wait outlasts a server that is away
+_RETRY_SECONDS = 0.5
+
+
+class Client:
+    def __init__(self, endpoint: Endpoint) -> None:
+        if not (endpoint.token.isascii() and endpoint.token.isprintable()):
+            raise InputError("the API token holds characters that cannot go in an HTTP header")
+        try:
+            url = httpx.URL(endpoint.url)
+        except (httpx.InvalidURL, UnicodeError) as error:
+            raise InputError(f"NOETL_SERVER_URL is not a URL: {error}") from error
+        if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
+            raise InputError("NOETL_SERVER_URL must look like http://host:port")
+        self._origin = f"{url.scheme}://{url.netloc.decode()}"
+        self._http = httpx.Client(
+            base_url=url,
+            headers={"Authorization": f"Bearer {endpoint.token}"},
+            timeout=_TIMEOUT,
+            # The token must not travel through a proxy that the environment happens to name.
+            trust_env=False,
+            verify=httpx.create_ssl_context() if url.scheme == "https" else False,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._http.close()
+
+    def register(self, source: bytes, file: str) -> wire.Registered:
+        # In base64, so that the compiler sees the file's own encoding.
+        request = wire.RegisterRequest(content=base64.b64encode(source).decode(), file=file[-500:])
+        return self._decode(wire.Registered, self._post("/api/catalog/register", request))
+
+    def latest(self, path: str) -> wire.CatalogEntry:
+        reply = self._post("/api/catalog/resource", wire.EntryRequest(path=path))
+        return self._decode(wire.CatalogEntry, reply)
+
+    def execute(self, path: str, payload: bytes) -> wire.ExecutionStarted:
+        try:
+            request = wire.ExecuteRequest(path=path, payload=exact_json.loads(payload))
+        except ValidationError as error:
+            raise InputError(f"not a catalog path: {error.errors()[0]['msg']}") from error
+        return self._decode(wire.ExecutionStarted, self._post("/api/execute", request))
+
+    def wait(self, execution_id: int) -> Verdict:
+        """Wait for the execution to end, through a restart of the server if need be."""
+        route = f"/api/executions/{execution_id}?include_events=false&wait_ms={_WAIT_MS}"
+        outage_began: float | None = None
+        while True:
+            try:
+                if verdict := self._verdict(self._send("GET", route)):
+                    return verdict
+                outage_began = None
+            except Unreachable as error:
+                outage_began = outage_began or time.monotonic()
+                if time.monotonic() - outage_began > _OUTAGE_SECONDS:
+                    raise Unreachable(f"lost sight of execution {execution_id}: {error}") from error
+            time.sleep(_RETRY_SECONDS)
+
+    def parked_rows(self) -> Iterator[wire.ParkedRow]:
+        route = "/api/internal/outbox/parked"
+        query = ""
+        while rows := self._decode(wire.ParkedRows, self._send("GET", route + query)).rows:
+            yield from rows
+            query = f"?after={rows[-1].outbox_id}"
+
+    def retry(self, outbox_ids: Sequence[int]) -> int:
+        request = wire.RetryRequest(outbox_ids=list(outbox_ids))
+        return self._decode(wire.Retried, self._post("/api/internal/outbox/retry", request)).retried
+
+    def set_aside_events(self) -> Iterator[wire.SetAsideEvent]:
+        route = "/api/internal/events/set-aside"
+        query = ""
+        while events := self._decode(wire.SetAsideEvents, self._send("GET", route + query)).events:
+            yield from events
+            query = f"?after={events[-1].set_aside_id}"
+
+    def _verdict(self, reply: bytes) -> Verdict | None:
+        """The result is cut out of the reply, not decoded, so its text stays as it is."""
+        members = {member.key: member.text for member in exact_json.members(reply)}
+        result = members.pop("result", b"null")
+        rest = b",".join(b'"%s":%s' % (str(key).encode(), text) for key, text in members.items())
+        execution = self._decode(wire.Execution, b"{%s}" % rest)
+        if execution.status == "RUNNING":
+            return None
+        if execution.status == "COMPLETED":
+            return Verdict(result)
+        return Verdict(result, execution.error or f"the execution ended as {execution.status}")
+
+    def _post(self, route: str, request: wire.Message) -> bytes:
+        return self._send("POST", route, wire.encode(request))
+
+    def _send(self, method: str, route: str, body: bytes | None = None) -> bytes:
+        headers = {"Content-Type": "application/json"} if body else {}
+        try:
+            reply = self._http.request(method, route, content=body, headers=headers)
+        except httpx.HTTPError as error:
+            raise Unreachable(f"cannot reach the server at {self._origin}: {error}") from error
+        if reply.is_success:
+            return reply.content
+        reason = wire.describe_refusal(reply.content)
+        if reply.status_code == httpx.codes.UNPROCESSABLE_ENTITY:
+            raise ApiError(f"the server refused it:\n{reason}")  # diagnostics start their own line
+        kind = Unreachable if reply.status_code in (502, 503, 504) else ApiError
+        raise kind(f"the server answered {reply.status_code}: {reason}")
+
+    def _decode(self, model: type[wire.M], reply: bytes) -> wire.M:
+        try:
+            return wire.decode(model, reply)
+        except (exact_json.MalformedJson, ValidationError) as error:
+            raise ApiError(f"{self._origin} does not answer as a syspool server does") from error

@@ -1,0 +1,85 @@
+"""`syspool server` and `syspool worker` as children, and the environment that they inherit."""
+
+import contextlib
+import http.client
+import json
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from syspool._child import Child
+
+TOKEN_VARIABLE = "NOETL_INTERNAL_API_TOKEN"
+KEYCHAIN_VARIABLE = "NOETL_KEYCHAIN_ENV_VARS"
+DATABASE_VARIABLE = "SYSPOOL_DATABASE_URL"
+
+_READINESS_ROUTES = {"server": "/api/ready", "worker": "/readyz"}
+
+# These would point a child at some other deployment, or give it that deployment's secrets.
+_ELSEWHERE = re.compile(
+    r"(NOETL_|NATS_|PG|WORKER_|UVICORN_).*|(?i:.*_proxy)|PORT|WEB_CONCURRENCY|SYSPOOL_TOKEN"
+)
+_TUNING = {"WORKER_MAX_CONCURRENT"}
+
+
+class Service(Child):
+    """`arguments` begin with `server` or `worker`."""
+
+    def __init__(
+        self, name: str, arguments: Sequence[str], *, env: Mapping[str, str], run_folder: Path
+    ) -> None:
+        command = [sys.executable, "-P", "-m", "syspool", *arguments]
+        super().__init__(name, command, env=env, cwd=run_folder, run_folder=run_folder)
+        self._readiness_route = _READINESS_ROUTES[arguments[0]]
+
+    @property
+    def url(self) -> str | None:
+        """Where it listens, once it has said so."""
+        return next((str(record["url"]) for record in self.records("listening")), None)
+
+    def records(self, event: str | None = None) -> list[dict[str, Any]]:
+        """Its log records since it was last started: all, or those of one event."""
+        records = []
+        for line in self.log().splitlines():
+            with contextlib.suppress(ValueError):  # a line still being written, or a last word
+                records.append(json.loads(line))
+        return [r for r in records if isinstance(r, dict) and event in (None, r.get("event"))]
+
+    def is_ready(self) -> bool:
+        url = self.url
+        if url is None or not self.running:
+            return False
+        connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=5)
+        try:
+            connection.request("GET", self._readiness_route)
+            reply = connection.getresponse()
+            return reply.status == http.client.OK and self._says_ready(reply.read())
+        except (OSError, http.client.HTTPException):
+            return False
+        finally:
+            connection.close()
+
+    def _says_ready(self, body: bytes) -> bool:
+        # A server takes work before its streams exist, but a client of the stack expects them.
+        return self._readiness_route != _READINESS_ROUTES["server"] or json.loads(body)["broker"]
+
+
+def inherited_aliases() -> list[str]:
+    """The variables that the user has listed as credentials for playbooks."""
+    names = (name.strip() for name in os.environ.get(KEYCHAIN_VARIABLE, "").split(","))
+    ours = (TOKEN_VARIABLE, DATABASE_VARIABLE)
+    return [name for name in names if name.isidentifier() and name not in ours]
+
+
+def inherited_environment() -> dict[str, str]:
+    """The user's environment, less whatever could lead a child away from this stack."""
+    wanted = {*_TUNING, *inherited_aliases()}
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name != DATABASE_VARIABLE and (name in wanted or not _ELSEWHERE.fullmatch(name))
+    }
