@@ -1,1 +1,33 @@
-"""The worker: runs compiled playbooks in a capability-scoped wasmtime host."""
+"""The sandbox that runs compiled playbooks, and the worker process around it.
+
+To run one module with no server:
+
+    policy = Policy.from_env(os.environ, allow_http=["https://shop.example"], local=True)
+    async with Host(policy) as host:
+        ended = await host.execute(Module(wasm), b'{"floor": 5}')
+
+To script its effects instead, drive an `Instance`: `run`, then `resume` until its answer is final.
+"""
+
+from syspool_worker.errors import BadSetting, CapabilityDenied, PlaybookNotFound
+from syspool_worker.execution import RunResult
+from syspool_worker.grant import Grant, Limits
+from syspool_worker.host import Host, Resolver
+from syspool_worker.policy import Policy
+from syspool_worker.sandbox import Instance, Module, Request, Turn
+
+__all__ = [
+    "BadSetting",
+    "CapabilityDenied",
+    "Grant",
+    "Host",
+    "Instance",
+    "Limits",
+    "Module",
+    "PlaybookNotFound",
+    "Policy",
+    "Request",
+    "Resolver",
+    "RunResult",
+    "Turn",
+]

@@ -1,0 +1,196 @@
+"""Connections to NATS.
+
+A lost connection is replaced, never resumed. nats-py's own reconnect would send what it had
+buffered, after the caller had been told that it failed and had perhaps sent later messages. It
+also gives up for good after some protocol errors.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from collections.abc import Iterator
+from urllib.parse import unquote, urlsplit
+
+import nats.errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from syspool_worker.errors import BadSetting, BrokerUnavailable, Denied, InvalidRequest
+from syspool_worker.grant import Grant
+from syspool_worker.policy import KEYCHAIN_VARIABLE, Policy, comma_separated
+
+RECONNECT_SECONDS = 0.25
+TIMEOUT_SECONDS = 5.0  # for anything that the broker should answer at once
+
+
+class Replies:
+    """The answers to a group of messages, gathered with one future however many they are."""
+
+    def __init__(self, prefix: str, count: int) -> None:
+        self.prefix = prefix  # message i's reply subject is this followed by i
+        self.messages: list[Msg | None] = [None] * count
+        self.missing = count
+        self.complete: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+    def add(self, index: int, message: Msg) -> None:
+        if self.messages[index] is None:
+            self.messages[index] = message
+            self.missing -= 1
+            if not self.missing:
+                self.complete.set_result(None)
+
+
+class Link:
+    """One connection, for as long as it lasts."""
+
+    def __init__(self) -> None:
+        self.client = Client()
+        self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.last_error: Exception | None = None
+        self._inbox = self.client.new_inbox()
+        self._groups: dict[str, Replies] = {}
+        self._group_numbers = itertools.count()
+
+    @property
+    def is_up(self) -> bool:
+        return self.client.is_connected and not self.lost.done()
+
+    async def open(self, servers: list[str], user: str | None, password: str | None) -> None:
+        await self.client.connect(
+            servers,
+            user=user if password is not None else None,
+            password=password,
+            token=user if password is None else None,
+            name="syspool-worker",
+            allow_reconnect=False,
+            max_reconnect_attempts=1,
+            reconnect_time_wait=0,
+            ping_interval=10,
+            # With a bound, a publish would wait for a stalled socket and swallow cancellation.
+            # The limits on a guest's memory and effects already bound what can be pending.
+            pending_size=0,
+            error_cb=self._on_error,
+            disconnected_cb=self._on_lost,
+        )
+        await self.client.subscribe(f"{self._inbox}.*.*", cb=self._on_reply)
+
+    async def close(self) -> None:
+        await self._on_lost()
+        with contextlib.suppress(OSError, RuntimeError, nats.errors.Error):
+            async with asyncio.timeout(1):
+                await self.client.close()
+
+    async def _on_error(self, error: Exception) -> None:
+        self.last_error = error
+
+    async def _on_lost(self) -> None:
+        if not self.lost.done():
+            self.lost.set_result(None)
+
+    async def _on_reply(self, message: Msg) -> None:
+        _, group, index = message.subject.rsplit(".", 2)
+        if (replies := self._groups.get(group)) is not None:
+            replies.add(int(index), message)
+
+    @contextlib.contextmanager
+    def expect(self, count: int) -> Iterator[Replies]:
+        """Listen for `count` replies on the connection's one inbox."""
+        group = str(next(self._group_numbers))
+        self._groups[group] = replies = Replies(f"{self._inbox}.{group}.", count)
+        try:
+            yield replies
+        finally:
+            del self._groups[group]
+
+    async def wait(self, done: asyncio.Future[None], timeout: float) -> None:
+        """Return when `done` is, the connection is lost or the time is up."""
+        await asyncio.wait((done, self.lost), timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+
+
+class Broker:
+    """A NATS server or cluster. It connects when first needed, and again after each loss."""
+
+    def __init__(self, url: str) -> None:
+        """`url` may list several servers, with commas. They share the first one's credentials."""
+        try:
+            parts = [urlsplit(server) for server in comma_separated(url)]
+            if not parts or not all(p.scheme in ("nats", "tls") and p.hostname for p in parts):
+                raise ValueError
+            self._servers = [
+                f"{p.scheme}://{p.netloc.rpartition('@')[2]}{'' if p.port else ':4222'}"
+                for p in parts
+            ]
+        except ValueError:
+            # The text is not shown, since it may hold a password.
+            raise BadSetting("a NATS URL must read nats://[user:password@]host[:port]") from None
+        self._user = parts[0].username and unquote(parts[0].username)
+        self._password = parts[0].password and unquote(parts[0].password)
+        self._link: Link | None = None
+        self._connecting = asyncio.Lock()
+        self._failure = ""
+        self._retry_at = 0.0
+
+    @property
+    def is_up(self) -> bool:
+        return self._link is not None and self._link.is_up
+
+    async def link(self) -> Link:
+        """The live connection. Raises `BrokerUnavailable` if there can be none just now."""
+        async with self._connecting:
+            if self._link is None or not self._link.is_up:
+                await self.close()
+                self._link = await self._connect()
+            return self._link
+
+    async def _connect(self) -> Link:
+        if time.monotonic() >= self._retry_at:
+            link = Link()
+            try:
+                async with asyncio.timeout(TIMEOUT_SECONDS):
+                    await link.open(self._servers, self._user, self._password)
+                return link
+            except (OSError, nats.errors.Error) as error:
+                cause = link.last_error or error
+                reason = str(cause) or type(cause).__name__
+                self._failure = f"cannot connect to NATS at {', '.join(self._servers)}: {reason}"
+                self._retry_at = time.monotonic() + RECONNECT_SECONDS
+                await link.close()
+        raise BrokerUnavailable(self._failure)
+
+    async def close(self) -> None:
+        if self._link is not None:
+            await self._link.close()
+            self._link = None
+
+
+class Brokers:
+    """The host's own broker, and those whose URLs are in the keychain."""
+
+    def __init__(self, policy: Policy, own_url: str | None) -> None:
+        self._policy = policy
+        self.own = Broker(own_url) if own_url else None
+        self._by_alias: dict[str, Broker] = {}
+
+    def choose(self, alias: str | None, url: str | None, grant: Grant) -> Broker:
+        how = f"put the URL in a variable that {KEYCHAIN_VARIABLE} lists, and name it in auth"
+        if url is not None:
+            raise Denied("a NATS url in the playbook", how)
+        if alias is None:
+            if self.own is None:
+                raise InvalidRequest(f"there is no NATS connection here: {how}", "NO_BROKER")
+            return self.own
+        secret_url = self._policy.secret(grant, alias)
+        if alias in self._policy.server_only_aliases:
+            raise Denied(f"using {alias} for NATS", "it goes only to the syspool server")
+        if alias not in self._by_alias:
+            try:
+                self._by_alias[alias] = Broker(secret_url)
+            except BadSetting as error:
+                raise InvalidRequest(f"the credential {alias} is not usable: {error}") from None
+        return self._by_alias[alias]
+
+    async def close(self) -> None:
+        for broker in (self.own, *self._by_alias.values()):
+            if broker is not None:
+                await broker.close()

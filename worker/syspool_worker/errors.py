@@ -1,0 +1,69 @@
+"""The worker's errors.
+
+SyspoolError
+├── BadSetting              a variable or flag cannot be used; the message names it
+├── CapabilityDenied        a module imports a capability that its grant lacks
+├── PlaybookNotFound        a resolver has no such playbook
+├── EffectFailed            one effect's error, which the playbook's rules may handle
+│   ├── Denied              outside the grant; the message names what would allow it
+│   ├── InvalidRequest      the playbook computed arguments that make no sense
+│   └── BrokerUnavailable   worth a retry
+├── ServerUnavailable       worth a retry
+└── ServerRefused           the same request would be refused again
+"""
+
+from syspool_protocol.effects import ToolError
+from syspool_protocol.errors import SyspoolError
+
+
+class BadSetting(SyspoolError):
+    """A variable or flag has a value that cannot be used."""
+
+
+class CapabilityDenied(SyspoolError):
+    """A module imports a capability that its grant does not hold."""
+
+
+class PlaybookNotFound(SyspoolError):
+    """No playbook has that path, version or catalog id."""
+
+
+class EffectFailed(SyspoolError):
+    """An effect ended badly. The guest sees `error` as `output.error`."""
+
+    def __init__(self, kind: str, code: str, message: str, *, retryable: bool = False) -> None:
+        super().__init__(message)
+        self.error = ToolError(kind, code, message, retryable)
+
+
+class Denied(EffectFailed):
+    """An effect's arguments are outside the grant. No I/O was done."""
+
+    def __init__(self, what: str, remedy: str) -> None:
+        super().__init__("denied", "DENIED", f"{what} is denied: {remedy}")
+
+
+class InvalidRequest(EffectFailed):
+    """An effect's arguments are malformed. No I/O was done."""
+
+    def __init__(self, message: str, code: str = "INVALID_REQUEST") -> None:
+        super().__init__("invalid", code, message)
+
+
+class BrokerUnavailable(EffectFailed):
+    """There is no connection to NATS just now."""
+
+    def __init__(self, message: str = "the connection to NATS was lost") -> None:
+        super().__init__("nats", "DISCONNECTED", message, retryable=True)
+
+
+class ServerUnavailable(SyspoolError):
+    """The syspool server did not answer, or cannot serve this worker just now."""
+
+
+class ServerRefused(SyspoolError):
+    """The syspool server understood a request and refused it."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status

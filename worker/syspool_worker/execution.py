@@ -1,0 +1,274 @@
+"""The asynchronous layer of the host: one execution, from its payload to its result.
+
+The guest computes on a thread. The effects that it queues run concurrently on the event loop, and
+every outcome that is ready goes back in one `resume`. A waiting execution holds no thread.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from syspool_protocol import effects
+from syspool_protocol.abi import Capability, GuestEvent, Job
+from syspool_protocol.effects import Outcome, ToolError
+from syspool_protocol.errors import SyspoolError
+from syspool_protocol.logs import get_logger
+from syspool_worker.errors import (
+    CapabilityDenied,
+    Denied,
+    EffectFailed,
+    InvalidRequest,
+    ServerUnavailable,
+)
+from syspool_worker.grant import Grant
+from syspool_worker.policy import is_system
+from syspool_worker.sandbox import CpuMeter, Instance, Module, Request, Turn
+
+if TYPE_CHECKING:
+    from syspool_worker.broker_session import BrokerSession
+    from syspool_worker.host import Host
+
+log = get_logger(__name__)
+
+MAX_DEPTH = 8
+MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any depth
+# Further effects of these kinds wait their turn: each holds a socket or an instance.
+_AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32}
+
+_REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
+    Capability.HTTP: TypeAdapter(effects.HttpRequest),
+    Capability.NATS: TypeAdapter(effects.NatsRequest),
+    Capability.SUBSCRIPTION: TypeAdapter(effects.SubscriptionRequest),
+    Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
+    Capability.TIMER: TypeAdapter(effects.TimerRequest),
+}
+
+
+class RunResult(NamedTuple):
+    """How an execution ended."""
+
+    result: bytes = b"null"  # JSON text, because decoding it would round long decimals
+    error: str | None = None
+    step: str | None = None  # where it failed, if that is known
+    line: int | None = None
+    events_dropped: int = 0
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None
+
+
+@dataclass
+class Family:
+    """What an execution shares with the sub-playbooks below it."""
+
+    on_event: Callable[[GuestEvent], None] | None
+    # One guest of a family computes at a time, so that calling children buys no more cores.
+    computing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    children: int = 0
+
+
+class Execution:
+    def __init__(
+        self,
+        host: "Host",
+        module: Module,
+        grant: Grant,
+        family: Family,
+        parent: "Execution | None" = None,
+    ) -> None:
+        self._host = host
+        self._module = module
+        self._grant = grant
+        self._family = family
+        self._parent = parent
+        self._depth: int = parent._depth + 1 if parent else 0
+        self._meter: CpuMeter = CpuMeter()
+        if parent and parent._grant.limits.cpu_seconds_in_all is not None:
+            self._meter = parent._meter
+        self._job = Job()
+        self._computing: Future[Turn] | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._slots: dict[Capability, asyncio.Semaphore] = {}
+        self._outcomes: list[bytes] = []
+        self._outcome_ready = asyncio.Event()
+
+    @cached_property
+    def _session(self) -> "BrokerSession":
+        from syspool_worker.broker_session import BrokerSession
+
+        return BrokerSession(self._host.brokers, self._grant, self._finish)
+
+    async def run(self, payload: bytes, job: Job) -> RunResult:
+        self._job = job
+        try:
+            instance = Instance(self._module, self._grant, meter=self._meter)
+        except CapabilityDenied as denial:
+            return RunResult(error=str(denial))
+        deadline = self._grant.limits.deadline_seconds
+        succeeded = False
+        try:
+            async with asyncio.timeout(deadline):
+                result = await self._drive(instance, payload)
+            succeeded = result.ok
+            return result
+        except TimeoutError:
+            return RunResult(error=f"the deadline of {deadline:g} s was exceeded")
+        finally:
+            await self._clean_up(instance, succeeded)
+
+    async def _drive(self, instance: Instance, payload: bytes) -> RunResult:
+        dropped = 0
+        turn = await self._compute(partial(instance.run, payload, self._job))
+        while True:
+            answer = turn.answer
+            dropped += answer.events_dropped
+            if self._family.on_event is not None:
+                for event in answer.events:
+                    self._family.on_event(event)
+            if answer.status == "completed":
+                return RunResult(turn.result, events_dropped=dropped)
+            if answer.status == "failed":
+                error = answer.error or "the playbook failed"
+                return RunResult(turn.result, error, answer.step, answer.line, dropped)
+            for request in turn.requests:
+                self._start(request)
+            turn.requests.clear()  # their bodies can be large, and the wait long
+            await self._outcome_ready.wait()
+            self._outcome_ready.clear()
+            outcomes, self._outcomes = self._outcomes, []
+            turn = await self._compute(partial(instance.resume, outcomes))
+
+    async def _compute(self, call: Callable[[], Turn]) -> Turn:
+        async with self._family.computing:
+            self._computing = self._host.threads.submit(call)
+            return await asyncio.wrap_future(self._computing)
+
+    async def _clean_up(self, instance: Instance, succeeded: bool) -> None:
+        # After a cancellation the guest may still be running, so its thread frees it.
+        instance.stop("the execution was cancelled")
+        if self._computing is None:
+            instance.close()
+        else:
+            self._computing.add_done_callback(lambda _: instance.close())
+            self._computing = None
+        if self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks)
+        if "_session" in vars(self):
+            # What a sub-playbook polled is acknowledged only if its callers succeed too.
+            heir = self._parent._session if self._parent else None
+            await self._session.close(succeeded, heir)
+            del self._session
+
+    def _start(self, request: Request) -> None:
+        started = time.monotonic()
+        try:
+            head = _parse(request)
+        except InvalidRequest as invalid:
+            self._finish(request.id, started, Outcome(error=invalid.error))
+            return
+        if isinstance(head, effects.NatsPublish):
+            self._session.publish(request.id, started, head, request.body)
+            return
+        task = asyncio.create_task(self._perform(request, started, head))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _finish(self, effect_id: int, started: float, outcome: Outcome) -> None:
+        self._outcomes.append(outcome.frame(effect_id, int((time.monotonic() - started) * 1000)))
+        self._outcome_ready.set()
+
+    async def _perform(self, request: Request, started: float, head: object) -> None:
+        capability = request.capability
+        if capability not in self._slots:
+            most = _AT_ONCE.get(capability, self._grant.limits.effects_in_flight)
+            self._slots[capability] = asyncio.Semaphore(most)
+        try:
+            async with self._slots[capability]:
+                self._finish(request.id, started, await self._effect(head, request.body))
+        except EffectFailed as failure:
+            self._finish(request.id, started, Outcome(error=failure.error))
+        except Exception as bug:
+            # The guest must hear of every effect, or it would wait for ever. It gets only the
+            # exception's type, since the text might hold a secret.
+            log.exception("effect_crashed", path=self._module.manifest.path)
+            error = ToolError(capability, "INTERNAL", f"the host failed: {type(bug).__name__}")
+            self._finish(request.id, started, Outcome(error=error))
+
+    async def _effect(self, head: object, body: bytes) -> Outcome:
+        match head:
+            case effects.HttpRequest():
+                return await self._host.http.perform(head, body, self._grant)
+            case effects.TimerRequest():
+                await asyncio.sleep(head.seconds)
+                return Outcome()
+            case effects.PlaybookRequest():
+                return await self._call_playbook(head, body)
+            case _:
+                return await self._session.perform(head, body)
+
+    async def _call_playbook(self, request: effects.PlaybookRequest, payload: bytes) -> Outcome:
+        if self._depth >= MAX_DEPTH:
+            message = f"the limit of {MAX_DEPTH} nested sub-playbooks was exceeded"
+            raise EffectFailed("limit", "DEPTH_LIMIT", message)
+        if self._family.children >= MAX_FAMILY:
+            message = f"the limit of {MAX_FAMILY} sub-playbooks at once was exceeded"
+            raise EffectFailed("limit", "PLAYBOOK_LIMIT", message)
+        job = Job(execution_id=self._job.execution_id, return_step=request.return_step)
+        self._family.children += 1
+        try:
+            async with asyncio.timeout(request.timeout):
+                module = await self._resolve(request)
+                grant = self._grant & self._host.policy.grant_for(module.manifest.path)
+                child = Execution(self._host, module, grant, self._family, parent=self)
+                ended = await child.run(payload or b"{}", job)
+        except TimeoutError:
+            name = request.path or request.catalog_id
+            message = f"the playbook {name} did not end within {request.timeout:g} s"
+            raise EffectFailed("timeout", "TIMEOUT", message, retryable=True) from None
+        finally:
+            self._family.children -= 1
+        if not ended.ok:
+            message = f"{module.manifest.path} failed: {ended.error}"
+            raise EffectFailed("playbook", "PLAYBOOK_FAILED", message)
+        return Outcome({}, into=("value",), bodies=(ended.result,))
+
+    async def _resolve(self, request: effects.PlaybookRequest) -> Module:
+        if request.path is None and request.catalog_id is None:
+            raise InvalidRequest("a playbook call needs a path or a catalog_id")
+        self._check_callable(request.path or "")
+        if self._host.resolver is None:
+            raise EffectFailed("playbook", "NOT_FOUND", "this host has no other playbooks")
+        try:
+            module = await self._host.resolver.resolve(
+                request.path, request.version, request.catalog_id
+            )
+        except ServerUnavailable as error:
+            raise EffectFailed("playbook", "UNAVAILABLE", str(error), retryable=True) from error
+        except SyspoolError as error:
+            raise EffectFailed("playbook", "NOT_FOUND", str(error)) from error
+        self._check_callable(module.manifest.path)  # an id or a file name does not show it
+        return module
+
+    def _check_callable(self, path: str) -> None:
+        if is_system(path) and not self._grant.system_playbooks:
+            raise Denied(f"calling {path}", "only a playbook under system/ may call another")
+
+
+def _parse(request: Request) -> object:
+    try:
+        return _REQUEST_TYPES[request.capability].validate_json(request.head)
+    except ValidationError as error:
+        problems = "; ".join(
+            f"{'.'.join(map(str, problem['loc'])) or 'request'}: {problem['msg']}"
+            for problem in error.errors()
+        )
+        raise InvalidRequest(f"invalid {request.capability} call: {problems}") from None

@@ -1,0 +1,84 @@
+"""The host: what executions share (connections, threads, the policy), and the way to start one."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, Protocol, Self
+
+from syspool_protocol.abi import GuestEvent, Job
+from syspool_worker.execution import Execution, Family, RunResult
+from syspool_worker.grant import Grant
+from syspool_worker.policy import Policy
+from syspool_worker.sandbox import Module
+
+if TYPE_CHECKING:
+    from syspool_worker.broker import Brokers
+    from syspool_worker.http_capability import HttpCapability
+
+# An execution uses one thread at a time, and only while its guest computes. Threads are made on
+# demand, so this is only high enough that no guest ever queues behind a spinning one.
+_MAX_THREADS = 4096
+
+
+class Resolver(Protocol):
+    """Where sub-playbooks come from: the catalog in a worker, files in `syspool run`."""
+
+    async def resolve(
+        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
+    ) -> Module:
+        """Find a playbook by `catalog_id` or else by `path`, or raise a `SyspoolError`."""
+
+
+class Host:
+    """Runs modules under a policy. Use it as an async context manager."""
+
+    def __init__(
+        self, policy: Policy, *, resolver: Resolver | None = None, nats_url: str | None = None
+    ) -> None:
+        """Without `nats_url`, a NATS effect must name its own through a credential."""
+        self.policy = policy
+        self.resolver = resolver
+        self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
+        self._nats_url = nats_url
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if "http" in vars(self):
+            await self.http.close()
+        if "brokers" in vars(self):
+            await self.brokers.close()
+        self.threads.shutdown()
+
+    # httpx and nats-py take longer to import than most playbooks take to run, so each capability
+    # is loaded by the first effect that needs it.
+
+    @cached_property
+    def http(self) -> "HttpCapability":
+        from syspool_worker.http_capability import HttpCapability
+
+        return HttpCapability(self.policy)
+
+    @cached_property
+    def brokers(self) -> "Brokers":
+        from syspool_worker.broker import Brokers
+
+        return Brokers(self.policy, self._nats_url)
+
+    async def execute(
+        self,
+        module: Module,
+        payload: bytes = b"{}",
+        job: Job | None = None,
+        *,
+        grant: Grant | None = None,
+        on_event: Callable[[GuestEvent], None] | None = None,
+    ) -> RunResult:
+        """Run a module to its end, by default under its owner's grant.
+
+        `payload` is a JSON object. Whatever the playbook does wrong is a failed result, not an
+        exception. `on_event` hears of steps and printed lines, those of sub-playbooks too.
+        """
+        grant = grant or self.policy.grant_for(module.manifest.path)
+        return await Execution(self, module, grant, Family(on_event)).run(payload, job or Job())
