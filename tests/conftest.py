@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import pytest
 
 from tests.support.cluster import Cluster
+from tests.support.command import Shell, Up
 from tests.support.servers import NatsServer, PostgresServer
 
 
@@ -57,3 +59,21 @@ def cluster(
     cluster = Cluster(tmp_path_factory.mktemp("cluster"), database_url, nats_server)
     yield cluster
     cluster.close()
+
+
+@pytest.fixture
+def shell(tmp_path: Path) -> Iterator[Shell]:
+    """Runs the `syspool` command in `tmp_path`, and stops whatever it left running."""
+    shell = Shell(tmp_path)
+    yield shell
+    shell.close()
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Up]:
+    """A whole `syspool up`, shared by a module's tests. Its home folder is `data.parent`."""
+    shell = Shell(tmp_path_factory.mktemp("stack"))
+    try:
+        yield shell.up(shell.home / "data")
+    finally:
+        shell.close()

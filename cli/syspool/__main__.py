@@ -12,7 +12,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from syspool._console import answer, note
+from syspool._console import answer, note_error
+from syspool._errors import UsageError
 from syspool_protocol.errors import SyspoolError
 
 
@@ -133,7 +134,7 @@ def compile_(
     """Compile a playbook to a WebAssembly module."""
     from syspool import _compiling
 
-    _exit(_compiling.compile_to(file, output))
+    _compiling.compile_to(file, output)
 
 
 @app.command()
@@ -210,9 +211,9 @@ def _json_object(payload: str) -> bytes:
     try:
         is_object = isinstance(exact_json.loads(text), dict)
     except exact_json.MalformedJson as error:
-        raise typer.BadParameter(str(error), param_hint="--payload") from error
+        raise UsageError(f"--payload: {error}") from error
     if not is_object:
-        raise typer.BadParameter("it must be a JSON object", param_hint="--payload")
+        raise UsageError("--payload must be a JSON object")
     return text
 
 
@@ -230,8 +231,8 @@ def main() -> None:
     try:
         app(prog_name="syspool")
     except (SyspoolError, OSError) as error:  # a full disk is no more a bug than a typo is
-        note(f"error: {error}")
-        sys.exit(1)
+        note_error(error)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
-"""`syspool check` and `syspool compile`. Each returns whether all went well."""
+"""`syspool check` and `syspool compile`."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from syspool._console import answer, note
+from syspool._console import answer, note, note_error
 from syspool._errors import InputError
 from syspool._files import display_name, read_bytes, write_bytes
 from syspool_compiler import CompiledPlaybook, CompileError, compile_playbook
@@ -18,30 +18,23 @@ def compile_file(file: Path) -> CompiledPlaybook:
 
 
 def check(files: Sequence[Path]) -> bool:
+    """Return whether all of them compile."""
     all_sound = True
     for file in files:
         try:
             compile_file(file)
-        except CompileError as error:
-            note(str(error))
-            all_sound = False
-        except InputError as error:
-            note(f"error: {error}")
+        except (CompileError, InputError) as error:
+            note_error(error)
             all_sound = False
         else:
             answer(f"{file}: ok")
     return all_sound
 
 
-def compile_to(file: Path, output: Path) -> bool:
-    try:
-        playbook = compile_file(file)
-    except CompileError as error:
-        note(str(error))
-        return False
+def compile_to(file: Path, output: Path) -> None:
+    playbook = compile_file(file)
     if output.exists() and output.samefile(file):
         raise InputError(f"{output} is the playbook itself; name another file for the module")
     write_bytes(output, playbook.wasm)
     imports = ", ".join(playbook.manifest.capabilities) or "nothing"
     note(f"wrote {output}: {len(playbook.wasm):,} bytes, imports {imports}")
-    return True

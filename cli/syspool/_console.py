@@ -64,6 +64,11 @@ def note(text: str) -> None:
         print(_printable(text), file=sys.stderr, flush=True)
 
 
+def note_error(error: Exception) -> None:
+    """Diagnostics go out bare, so that editors find `file:line:column` at the start of a line."""
+    note(str(error) if hasattr(error, "diagnostics") else f"error: {error}")
+
+
 def _cell(value: object) -> str:
     return "-" if value is None else " ".join(str(value).split())
 

@@ -3,6 +3,7 @@
 SyspoolError
 ├── StackError          the embedded stack cannot start or go on; the message says what to change
 ├── InputError          a file or an argument cannot be used; a retry cannot help
+├── UsageError          the command line is wrong: exit status 2, where the others give 1
 └── ApiError            the server refused a request
     └── Unreachable     the server did not answer, or cannot for now; worth a retry
 """
@@ -16,6 +17,10 @@ class StackError(SyspoolError):
 
 class InputError(SyspoolError):
     """Something that the user named cannot be read or written."""
+
+
+class UsageError(SyspoolError):
+    """An argument has a value that no run of the command could use."""
 
 
 class ApiError(SyspoolError):

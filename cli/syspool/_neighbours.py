@@ -22,18 +22,17 @@ class Neighbours:
     def __init__(self, file: Path, playbook: CompiledPlaybook) -> None:
         self._folder = file.absolute().parent
         self._root = _catalog_root(self._folder, playbook.manifest.path)
-        self._modules = {playbook.manifest.path: playbook.wasm}
+        self._playbook = playbook
 
-    def module(self, path: str) -> bytes:
-        if path not in self._modules:
-            file = self._named_file(path) or self._file_declaring(path)
-            try:
-                self._modules[path] = compile_file(file).wasm
-            except CompileError as error:
-                # For the user's eyes only: the calling playbook could read a file through them.
-                note(str(error))
-                raise InputError(f"the playbook `{path}` does not compile") from error
-        return self._modules[path]
+    def find(self, path: str) -> CompiledPlaybook:
+        if path == self._playbook.manifest.path:
+            return self._playbook
+        try:
+            return compile_file(self._named_file(path) or self._file_declaring(path))
+        except CompileError as error:
+            # For the user's eyes only: the calling playbook could read a file through them.
+            note(str(error))
+            raise InputError(f"the playbook `{path}` does not compile") from error
 
     def _named_file(self, path: str) -> Path | None:
         if PurePosixPath(path).is_absolute():

@@ -1,5 +1,6 @@
 """The whole system on one machine: Postgres, NATS, the server and the workers, as processes."""
 
+import asyncio
 import contextlib
 import signal
 import time
@@ -60,9 +61,9 @@ class Stack:
             env=inherited_environment() | self.variables(),
             run_folder=folder.run,
         )
-        self.workers = [self._worker("system", number) for number in range(1, workers + 1)]
+        self.workers = [self.worker("system", number) for number in range(1, workers + 1)]
         if workers:
-            self.workers.append(self._worker("shared", 1))
+            self.workers.append(self.worker("shared", 1))
         # Each tier needs those before it.
         self._tiers: list[list[Child]] = [
             [self.nats, self.postgres],
@@ -103,14 +104,14 @@ class Stack:
                 if not child.running:
                     _restart_when_due(child, restarts)
 
-    def _worker(self, pool: str, number: int) -> Service:
+    def worker(self, pool: str, number: int, *flags: str) -> Service:
+        """A worker for this stack, not yet started."""
         name = f"worker-{pool}-{number}"
         env = inherited_environment() | self.variables()
         env |= {"WORKER_ID": name, "WORKER_METRICS_BIND": f"{LOOPBACK}:0"}
         del env[DATABASE_VARIABLE]
-        if pool != "system":
-            env[KEYCHAIN_VARIABLE] = ",".join(inherited_aliases())
-        return Service(name, ["worker", "--pool", pool], env=env, run_folder=self.folder.run)
+        arguments = ["worker", "--pool", pool, *flags]
+        return Service(name, arguments, env=env, run_folder=self.folder.run)
 
 
 @contextlib.contextmanager
@@ -140,10 +141,18 @@ def interrupt_on_termination() -> None:
     def interrupt(*_: object) -> None:
         for number in numbers:
             signal.signal(number, signal.SIG_IGN)
-        raise KeyboardInterrupt
+        try:
+            # Between tasks, if any are running, so that they are cancelled rather than broken.
+            asyncio.get_running_loop().call_soon_threadsafe(_raise_interrupt)
+        except RuntimeError:
+            _raise_interrupt()
 
     for number in numbers:
         signal.signal(number, interrupt)
+
+
+def _raise_interrupt() -> None:
+    raise KeyboardInterrupt
 
 
 def _choose_ports(server_port: int, last_time: dict[str, int]) -> dict[str, int]:

@@ -1,0 +1,59 @@
+"""`syspool run`: compile one playbook and run it in this process, in the workers' own sandbox."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from syspool._compiling import compile_file
+from syspool._console import Verdict, answer_verdict, note, refusal_as_verdict
+from syspool._errors import InputError, UsageError
+from syspool._neighbours import Neighbours
+from syspool_protocol.abi import GuestEvent
+from syspool_worker import BadSetting, Host, Module, Policy
+
+
+def run(file: Path, payload: bytes, allow_http: Sequence[str], *, as_json: bool) -> bool:
+    """Return whether the playbook completed."""
+    try:
+        policy = Policy.from_env(os.environ, allow_http=allow_http, local=True)
+    except BadSetting as error:
+        raise UsageError(str(error)) from error
+    with refusal_as_verdict(as_json=as_json):
+        verdict = asyncio.run(_execute(file, payload, policy))
+    answer_verdict(verdict, as_json=as_json)
+    return verdict.error is None
+
+
+async def _execute(file: Path, payload: bytes, policy: Policy) -> Verdict:
+    playbook = compile_file(file)
+    resolver = _FileResolver(Neighbours(file, playbook))
+    nats_url = os.environ.get("NATS_URL", "").strip() or None
+    async with Host(policy, resolver=resolver, nats_url=nats_url) as host:
+        ended = await host.execute(Module(playbook.wasm), payload, on_event=_show_prints)
+    if ended.events_dropped:
+        note(f"warning: {ended.events_dropped:,} later prints and step events are not shown")
+    return Verdict(ended.result, ended.error)
+
+
+def _show_prints(event: GuestEvent) -> None:
+    if event.name == "log":
+        note(f"[{event.step}] {event.message}")
+
+
+class _FileResolver:
+    """A file has only one version, so `version` chooses nothing."""
+
+    def __init__(self, neighbours: Neighbours) -> None:
+        self._neighbours = neighbours
+        self._modules: dict[str, Module] = {}
+
+    async def resolve(
+        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
+    ) -> Module:
+        if path is None:
+            raise InputError("`syspool run` has no catalog: give a `path`, not a `catalog_id`")
+        if path not in self._modules:
+            self._modules[path] = Module(self._neighbours.find(path).wasm)
+        return self._modules[path]
