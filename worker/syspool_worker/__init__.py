@@ -9,12 +9,19 @@ To run one module with no server:
 To script its effects instead, drive an `Instance`: `run`, then `resume` until its answer is final.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from syspool_worker.errors import BadSetting, CapabilityDenied, PlaybookNotFound
 from syspool_worker.execution import RunResult
 from syspool_worker.grant import Grant, Limits
 from syspool_worker.host import Host, Resolver
 from syspool_worker.policy import Policy
 from syspool_worker.sandbox import Instance, Module, Request, Turn
+
+if TYPE_CHECKING:
+    from syspool_worker.process import run_worker
+    from syspool_worker.settings import WorkerSettings
 
 __all__ = [
     "BadSetting",
@@ -30,4 +37,15 @@ __all__ = [
     "Resolver",
     "RunResult",
     "Turn",
+    "WorkerSettings",
+    "run_worker",
 ]
+
+# The process needs NATS and HTTP clients, which the host alone should not wait for.
+_LOADED_ON_USE = {"run_worker": "process", "WorkerSettings": "settings"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LOADED_ON_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)

@@ -1,0 +1,136 @@
+"""The worker's view of the catalog: a cache of modules, and the residents' latest versions."""
+
+import asyncio
+import contextlib
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from pydantic import ValidationError
+
+from syspool_protocol import wire
+from syspool_protocol.errors import InvalidModule
+from syspool_protocol.logs import get_logger
+from syspool_protocol.manifest import digest
+from syspool_worker.control_plane import ControlPlane
+from syspool_worker.errors import PlaybookNotFound, ServerRefused, ServerUnavailable
+from syspool_worker.health import Health
+from syspool_worker.sandbox import Module
+
+log = get_logger(__name__)
+
+CACHED_MODULES = 32
+POLL_SECONDS = 2  # behind the announcements, which can be missed
+_RETRY_SECONDS = 0.25
+
+
+class ModuleCache:
+    """The most recently used modules. It is also the worker's resolver of sub-playbooks."""
+
+    def __init__(self, server: ControlPlane) -> None:
+        self._server = server
+        # Tasks, so that callers who ask at the same time share one download and one compilation.
+        self._loads: OrderedDict[tuple[str, int, str], asyncio.Task[Module]] = OrderedDict()
+
+    async def get(self, ref: wire.ModuleRef) -> Module:
+        key = (ref.path, ref.version, ref.digest)
+        load = self._loads.get(key)
+        if load is None or (load.done() and load.exception()):
+            load = self._loads[key] = asyncio.create_task(self._load(ref))
+        self._loads.move_to_end(key)
+        if len(self._loads) > CACHED_MODULES:
+            self._loads.popitem(last=False)
+        return await asyncio.shield(load)
+
+    async def _load(self, ref: wire.ModuleRef) -> Module:
+        name = f"version {ref.version} of {ref.path}"
+        wasm = await self._server.download(ref)
+        if digest(wasm) != ref.digest:
+            raise InvalidModule(f"the module of {name} does not match its digest")
+        module = await asyncio.to_thread(Module, wasm)
+        # The grant follows from the path in the manifest.
+        if module.manifest.path != ref.path:
+            raise InvalidModule(f"the module of {name} calls itself {module.manifest.path}")
+        return module
+
+    async def resolve(
+        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
+    ) -> Module:
+        fields = {"catalog_id": catalog_id} if catalog_id else {"path": path, "version": version}
+        try:
+            request = wire.EntryRequest.model_validate(fields)
+            entry = await self._server.post("/api/catalog/resource", request, wire.CatalogEntry)
+            return await self.get(wire.ModuleRef.model_validate(entry, from_attributes=True))
+        except (ValidationError, ServerRefused) as error:
+            wanted = ", ".join(f"{name} {value}" for name, value in fields.items())
+            raise PlaybookNotFound(f"the catalog has no playbook with {wanted}") from error
+
+
+class Head(NamedTuple):
+    ref: wire.ModuleRef
+    module: Module
+
+
+class Heads:
+    """The latest version of some paths, each loaded before anyone hears of it."""
+
+    def __init__(
+        self, server: ControlPlane, modules: ModuleCache, paths: Sequence[str], health: Health
+    ) -> None:
+        self._server = server
+        self._modules = modules
+        self._paths = paths
+        self._health = health
+        self._stale = asyncio.Event()
+        self._complaints: dict[str, str] = {}
+        self.latest: dict[str, Head] = {}
+        self.shard_count = 1
+        self.known = asyncio.Event()  # set once the server has answered
+        self.changed = asyncio.Event()  # set at the next change, and then replaced
+
+    def refresh_soon(self) -> None:
+        self._stale.set()
+
+    async def follow(self) -> None:
+        while True:
+            self._stale.clear()
+            try:
+                await self._refresh()
+                self._health.passing("server")
+                self.known.set()
+                pause: float = POLL_SECONDS
+            except (ServerUnavailable, ServerRefused) as error:
+                self._health.failing("server", str(error))
+                pause = _RETRY_SECONDS
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await self._stale.wait()
+
+    async def _refresh(self) -> None:
+        request = wire.HeadsRequest(paths=list(self._paths))
+        reply = await self._server.post("/api/internal/catalog/heads", request, wire.Heads)
+        if reply.shard_count != self.shard_count:
+            self.shard_count = reply.shard_count
+            self._announce()
+        refs = {ref.path: ref for ref in reply.heads}
+        for path in self._paths:
+            if path not in refs:
+                self._complain(path, "it is not in the catalog")
+            elif path not in self.latest or self.latest[path].ref != refs[path]:
+                await self._adopt(refs[path])
+
+    async def _adopt(self, ref: wire.ModuleRef) -> None:
+        try:
+            self.latest[ref.path] = Head(ref, await self._modules.get(ref))
+            self._announce()
+        except InvalidModule as error:  # the version before it runs on
+            self._complain(ref.path, str(error))
+
+    def _announce(self) -> None:
+        self.changed.set()
+        self.changed = asyncio.Event()
+
+    def _complain(self, path: str, reason: str) -> None:
+        if self._complaints.get(path) != reason:
+            self._complaints[path] = reason
+            log.warning("resident_unavailable", path=path, reason=reason)

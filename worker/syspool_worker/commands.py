@@ -1,0 +1,161 @@
+"""One command: claim it, run its playbook while renewing the lease, and report how it ended."""
+
+import asyncio
+import secrets
+import time
+from functools import partial
+
+from syspool_protocol import exact_json, wire
+from syspool_protocol.abi import GuestEvent, Job
+from syspool_protocol.errors import InvalidModule
+from syspool_protocol.logs import get_logger
+from syspool_worker.catalog import Heads, ModuleCache
+from syspool_worker.control_plane import ControlPlane, patiently
+from syspool_worker.errors import ServerRefused, ServerUnavailable
+from syspool_worker.execution import RunResult
+from syspool_worker.host import Host
+from syspool_worker.metrics import Metrics
+
+log = get_logger(__name__)
+
+MAX_EVENTS = wire.MAX_BATCH_EVENTS - 1  # they travel with the event that ends the execution
+_MAX_TEXT_CHARACTERS = 8000
+# The command is gone, finished or another's. If that other dies, the server notifies again.
+_NOT_OURS = (404, 409)
+
+
+class _Journal:
+    """The first events of an execution, and a count of the rest."""
+
+    def __init__(self) -> None:
+        self.events: list[wire.Event] = []
+        self.dropped = 0
+
+    def add(self, event: GuestEvent) -> None:
+        if len(self.events) == MAX_EVENTS:
+            self.dropped += 1
+            return
+        payload = {}
+        if event.message is not None:
+            field = "error" if event.name == "step.failed" else "message"
+            payload[field] = event.message[:_MAX_TEXT_CHARACTERS]
+        step = event.step.replace("\0", "")[:512] or "playbook"
+        self.events.append(wire.Event(step=step, name=event.name, payload=payload))
+
+
+class CommandRunner:
+    def __init__(
+        self,
+        worker_id: str,
+        server: ControlPlane,
+        modules: ModuleCache,
+        heads: Heads,
+        host: Host,
+        metrics: Metrics,
+    ) -> None:
+        self._worker_id = worker_id
+        self._server = server
+        self._modules = modules
+        self._heads = heads
+        self._host = host
+        self._metrics = metrics
+
+    async def run(self, notification: wire.Notification) -> None:
+        """Return once the notification needs nothing more. Raise if it should come again."""
+        holder = wire.ClaimRequest(worker_id=self._worker_id, claim_id=secrets.token_hex(12))
+        try:
+            route = f"/api/commands/{notification.event_id}/claim"
+            claim = await self._server.post(route, holder, wire.Claim)
+        except ServerRefused as refusal:
+            if refusal.status in _NOT_OURS:
+                return
+            raise
+        started = time.monotonic()
+        journal = _Journal()
+        async with asyncio.TaskGroup() as group:
+            work = group.create_task(self._execute(claim, journal))
+            lease = group.create_task(self._keep_lease(claim, holder))
+            await asyncio.wait((work, lease), return_when=asyncio.FIRST_COMPLETED)
+            work.cancel()
+            lease.cancel()
+        ended = None
+        if not work.cancelled():
+            ended = await self._report(claim, holder, work.result(), journal)
+        if ended is None:
+            log.warning("claim_lost", execution_id=str(claim.execution_id))
+            return
+        seconds = time.monotonic() - started
+        self._metrics.ended("command", ended.ok, seconds)
+        log.info(
+            "command_completed" if ended.ok else "command_failed",
+            execution_id=str(claim.execution_id),
+            path=claim.module and claim.module.path,
+            version=claim.module and claim.module.version,
+            seconds=round(seconds, 4),
+            error=ended.error and ended.error[:_MAX_TEXT_CHARACTERS],
+        )
+
+    async def _execute(self, claim: wire.Claim, journal: _Journal) -> RunResult:
+        if claim.module is None:
+            return RunResult(error="the server's claim names no compiled module")
+        try:
+            module = await patiently(partial(self._modules.get, claim.module))
+        except (InvalidModule, ServerRefused) as error:
+            return RunResult(error=f"cannot load {claim.module.path}: {error}")
+        await self._heads.known.wait()
+        count = self._heads.shard_count
+        job = Job(
+            execution_id=str(claim.execution_id), shards=tuple(range(count)), shard_count=count
+        )
+        payload = exact_json.dumps(claim.context.render_context.workload)
+        return await self._host.execute(module, payload, job, on_event=journal.add)
+
+    async def _keep_lease(self, claim: wire.Claim, holder: wire.ClaimRequest) -> None:
+        """Return only if the command has stopped being ours."""
+        route = f"/api/commands/{claim.event_id}/extend"
+        while True:
+            await asyncio.sleep((claim.lease_seconds or 30) / 3)
+            try:
+                await self._server.post(route, holder, wire.Lease)
+            except ServerUnavailable:
+                continue
+            except ServerRefused as refusal:
+                if refusal.status in _NOT_OURS:
+                    return
+
+    async def _report(
+        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, journal: _Journal
+    ) -> RunResult | None:
+        """Return what was recorded, or None if the command is no longer ours."""
+        try:
+            await self._send(claim, holder, ended, journal)
+            return ended
+        except ServerRefused as refusal:
+            if refusal.status in _NOT_OURS:
+                return None
+            # Running it again would only be refused again.
+            ended = RunResult(error=ended.error or f"the result cannot be stored: {refusal}")
+        await self._send(claim, holder, ended, _Journal())
+        return ended
+
+    async def _send(
+        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, journal: _Journal
+    ) -> None:
+        payload: wire.JsonObject = {"command_id": str(claim.meta.command_id)}
+        if ended.error is not None:
+            payload["error"] = ended.error[:_MAX_TEXT_CHARACTERS]
+        if dropped := ended.events_dropped + journal.dropped:
+            payload["events_dropped"] = dropped
+        ending = wire.Event(
+            step=claim.node_name,
+            name=wire.COMMAND_COMPLETED if ended.ok else wire.COMMAND_FAILED,
+            payload=payload,
+            result_json=ended.result.decode(errors="replace"),
+        )
+        batch = wire.EventBatch(
+            execution_id=claim.execution_id,
+            worker_id=holder.worker_id,
+            claim_id=holder.claim_id,
+            events=[*journal.events, ending],
+        )
+        await patiently(partial(self._server.post, "/api/events/batch", batch, wire.BatchAccepted))

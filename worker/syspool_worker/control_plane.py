@@ -1,0 +1,73 @@
+"""The worker's own calls to the syspool server. A playbook's calls go through its grant instead."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import httpx
+from pydantic import ValidationError
+
+from syspool_protocol import wire
+from syspool_protocol.exact_json import MalformedJson
+from syspool_worker.errors import ServerRefused, ServerUnavailable
+
+T = TypeVar("T")
+
+_TIMEOUT_SECONDS = 10
+# 401 and 403 say nothing about the request: they end when an operator mends the token.
+_TEMPORARY_STATUSES = (401, 403, 408, 429, 502, 503, 504)
+
+
+class ControlPlane:
+    def __init__(self, url: str, token: str) -> None:
+        self._url = url
+        self._client = httpx.AsyncClient(
+            base_url=url,
+            headers={"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
+            timeout=_TIMEOUT_SECONDS,
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=3),
+            verify=not url.startswith("http://"),  # loading the trusted roots is slow
+            trust_env=False,  # the token must not travel through a proxy
+        )
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+    async def post(self, route: str, request: wire.Message, reply: type[wire.M]) -> wire.M:
+        body = wire.encode(request)
+        if len(body) > wire.MAX_BODY_BYTES:
+            limit = wire.MAX_BODY_BYTES // 2**20
+            raise ServerRefused(413, f"{len(body)} bytes are over the limit of {limit} MiB")
+        content = await self._send("POST", route, body)
+        try:
+            return wire.decode(reply, content)
+        except (MalformedJson, ValidationError) as error:
+            message = f"{self._url} does not answer {route} as a syspool server does: {error}"
+            raise ServerUnavailable(message) from error
+
+    async def download(self, module: wire.ModuleRef) -> bytes:
+        return await self._send("GET", f"/api/internal/catalog/{module.catalog_id}/module")
+
+    async def _send(self, method: str, route: str, body: bytes | None = None) -> bytes:
+        try:
+            response = await self._client.request(method, route, content=body)
+        except httpx.HTTPError as error:
+            reason = str(error) or type(error).__name__
+            raise ServerUnavailable(f"cannot reach the server at {self._url}: {reason}") from error
+        if response.is_success:
+            return response.content
+        status, reason = response.status_code, wire.describe_refusal(response.content)
+        if status in _TEMPORARY_STATUSES:
+            raise ServerUnavailable(f"the server answered {status}: {reason}")
+        raise ServerRefused(status, reason)
+
+
+async def patiently(call: Callable[[], Awaitable[T]]) -> T:
+    """Repeat a call for as long as the server is away."""
+    pause = 0.1
+    while True:
+        try:
+            return await call()
+        except ServerUnavailable:
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 2)

@@ -1,0 +1,177 @@
+"""The worker process: one loop, named tasks that are all watched, and one way to stop.
+
+The command consumer and the residents do the work, and end when they have drained. The side tasks
+serve them and never end. If any task fails the process exits, so no probe passes for a worker that
+is half dead.
+"""
+
+import asyncio
+import contextlib
+import gc
+import os
+import signal
+import socket
+
+import nats.errors
+import uvloop
+from nats.aio.msg import Msg
+
+from syspool_protocol import subjects, wire
+from syspool_protocol.logs import configure_logging, get_logger
+from syspool_worker.broker import RECONNECT_SECONDS, Broker
+from syspool_worker.catalog import Heads, ModuleCache
+from syspool_worker.commands import CommandRunner
+from syspool_worker.consumer import CommandConsumer
+from syspool_worker.control_plane import ControlPlane, patiently
+from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
+from syspool_worker.health import Health, HealthServer
+from syspool_worker.host import Host
+from syspool_worker.metrics import Metrics
+from syspool_worker.residents import Resident
+from syspool_worker.settings import WorkerSettings
+
+log = get_logger(__name__)
+
+
+def run_worker(settings: WorkerSettings) -> None:
+    """Work until SIGTERM or SIGINT, then drain. A second signal cuts the drain short."""
+    configure_logging()
+    # A batch makes thousands of short-lived objects, and each collection that they trigger would
+    # otherwise walk everything that was imported.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    uvloop.run(_serve(settings))
+
+
+async def _serve(settings: WorkerSettings) -> None:
+    server = ControlPlane(settings.server_url, settings.token)
+    modules = ModuleCache(server)
+    try:
+        async with Host(settings.policy, resolver=modules, nats_url=settings.nats_url) as host:
+            await Worker(settings, server, modules, host).run()
+    finally:
+        await server.close()
+
+
+class Worker:
+    def __init__(
+        self, settings: WorkerSettings, server: ControlPlane, modules: ModuleCache, host: Host
+    ) -> None:
+        assert host.brokers.own is not None
+        self._broker: Broker = host.brokers.own
+        self._settings = settings
+        self._server = server
+        self._health = Health()
+        self._metrics = Metrics()
+        self._stopping = asyncio.Event()
+        self._heads = Heads(server, modules, settings.residents, self._health)
+        runner = CommandRunner(
+            settings.worker_id, server, modules, self._heads, host, self._metrics
+        )
+        self._consumer = CommandConsumer(
+            settings, self._broker, runner, self._health, self._stopping
+        )
+        self._residents = {
+            path: Resident(path, host, self._broker, self._heads, self._metrics, self._stopping)
+            for path in settings.residents
+        }
+        self._work: list[asyncio.Task[None]] = []
+
+    async def run(self) -> None:
+        settings = self._settings
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self._on_signal)
+        probes = HealthServer(self._health, self._metrics.registry)
+        listener = await probes.start(settings.health_host, settings.health_port)
+        log.info(
+            "starting",
+            worker_id=settings.worker_id,
+            consumer=settings.consumer,
+            residents=settings.residents,
+        )
+        self._work = [
+            asyncio.create_task(self._consumer.run(), name="commands"),
+            *(asyncio.create_task(r.run(), name=path) for path, r in self._residents.items()),
+        ]
+        side_tasks = [
+            asyncio.create_task(self._stay_connected(), name="broker"),
+            asyncio.create_task(self._heads.follow(), name="versions"),
+            asyncio.create_task(self._stay_registered(), name="heartbeat"),
+        ]
+        try:
+            await self._watch(side_tasks)
+        finally:
+            listener.close()
+            for task in self._work + side_tasks:
+                task.cancel()
+            await asyncio.wait(self._work + side_tasks)
+        await self._deregister()
+        log.info("stopped")
+
+    async def _watch(self, side_tasks: list[asyncio.Task[None]]) -> None:
+        """Return when the work has ended. Raise the error of the first task that fails."""
+        while working := [task for task in self._work if not task.done()]:
+            done, _ = await asyncio.wait(working + side_tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                if not task.cancelled() and (error := task.exception()):
+                    while isinstance(error, BaseExceptionGroup):
+                        error = error.exceptions[0]
+                    log.error("task_failed", task=task.get_name(), error=repr(error))
+                    raise error
+
+    def _on_signal(self) -> None:
+        if self._stopping.is_set():
+            self._abandon_work()
+            return
+        log.info("draining", seconds=self._settings.drain_seconds)
+        self._health.draining = True
+        self._stopping.set()
+        asyncio.get_running_loop().call_later(self._settings.drain_seconds, self._abandon_work)
+
+    def _abandon_work(self) -> None:
+        unfinished = [task.get_name() for task in self._work if task.cancel()]
+        log.warning("drain_cut_short", unfinished=unfinished)
+
+    async def _stay_connected(self) -> None:
+        async def on_announcement(_: Msg) -> None:
+            self._heads.refresh_soon()
+
+        while True:
+            try:
+                link = await self._broker.link()
+                await link.client.subscribe(subjects.CATALOG_CHANGED, cb=on_announcement)
+                self._heads.refresh_soon()  # for whatever was announced meanwhile
+                self._health.passing("broker")
+                await asyncio.wait([link.lost])
+                raise BrokerUnavailable
+            except (BrokerUnavailable, nats.errors.Error) as error:
+                self._health.failing("broker", str(error))
+                await asyncio.sleep(RECONNECT_SECONDS)
+
+    async def _stay_registered(self) -> None:
+        """Registration is for operators to see. No work depends on it."""
+        settings = self._settings
+        name = wire.WorkerName(name=settings.worker_id)
+        registration = wire.WorkerRegistration(
+            name=settings.worker_id,
+            runtime="wasm",
+            capacity=settings.max_concurrent,
+            labels={"pool": settings.pool, "pool_name": settings.pool_name},
+            pid=os.getpid(),
+            hostname=socket.gethostname(),
+        )
+        while True:
+            with contextlib.suppress(ServerRefused):  # a server that has forgotten it answers 404
+                await patiently(lambda: self._tell("register", registration))
+                while True:
+                    await asyncio.sleep(settings.heartbeat_seconds)
+                    await patiently(lambda: self._tell("heartbeat", name))
+            await asyncio.sleep(settings.heartbeat_seconds)
+
+    async def _deregister(self) -> None:
+        with contextlib.suppress(ServerUnavailable, ServerRefused, TimeoutError):
+            async with asyncio.timeout(1):
+                await self._tell("deregister", wire.WorkerName(name=self._settings.worker_id))
+
+    async def _tell(self, action: str, message: wire.Message) -> None:
+        await self._server.post(f"/api/worker/pool/{action}", message, wire.WorkerAcknowledged)
