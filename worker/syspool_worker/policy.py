@@ -88,7 +88,10 @@ class Policy(BaseModel, frozen=True):
         """Read the keychain. The server's URL is NOETL_SERVER_URL unless it is given."""
         server_url = server_url or environ.get("NOETL_SERVER_URL") or None
         if server_url is not None:
-            origin_of(server_url)
+            try:
+                origin_of(server_url)
+            except BadSetting as error:
+                raise BadSetting(f"NOETL_SERVER_URL: {error}") from None
             server_url = server_url.rstrip("/")
         aliases = comma_separated(environ.get(KEYCHAIN_VARIABLE, ""))
         values = {alias: environ.get(alias, "").strip() for alias in aliases}
