@@ -1,0 +1,64 @@
+"""The HTTP application: every router, the health routes and the OpenAPI description."""
+
+import asyncio
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import APIRouter, FastAPI, Response
+from fastapi.exceptions import RequestValidationError
+
+from syspool_protocol import wire
+from syspool_server import catalog, claims, executions, outbox, projection, reports, workers
+from syspool_server.errors import DatabaseUnavailable, Refusal
+from syspool_server.routing import answer_invalid, answer_refusal, reply
+from syspool_server.services import Injected, Services
+
+_PROBE_SECONDS = 2
+_NO_TOKEN: dict[str, Any] = {"security": []}
+
+_probes = APIRouter(tags=["health"])
+
+
+@_probes.get("/health", include_in_schema=False)
+@_probes.get("/api/health", response_model=wire.Health, openapi_extra=_NO_TOKEN)
+async def health() -> Response:
+    """The process answers. If one of its background tasks dies, it exits."""
+    return reply(wire.Health())
+
+
+@_probes.get(
+    "/api/ready",
+    response_model=wire.Readiness,
+    responses={503: {"model": wire.Readiness}},
+    openapi_extra=_NO_TOKEN,
+)
+async def readiness(services: Injected) -> Response:
+    """Whether Postgres answers, and whether NATS has its streams and consumers."""
+    broker = services.broker.ready
+    try:
+        async with asyncio.timeout(_PROBE_SECONDS):
+            await services.database.ping()
+    except (DatabaseUnavailable, TimeoutError):
+        return reply(wire.Readiness(status="unavailable", database=False, broker=broker), 503)
+    return reply(wire.Readiness(status="ok", database=True, broker=broker))
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Declare the token, which FastAPI does not see being checked."""
+        schema = super().openapi()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        schema["security"] = [{"token": []}]
+        return schema
+
+
+def create_app(services: Services) -> FastAPI:
+    app = _Api(title="syspool", version=version("syspool"), redoc_url=None)
+    app.state.services = services
+    app.add_exception_handler(Refusal, answer_refusal)
+    app.add_exception_handler(RequestValidationError, answer_invalid)
+    # Routes are tried in order, so the busiest come first.
+    for part in (outbox, projection, executions, claims, reports, catalog, workers):
+        app.include_router(part.router)
+    app.include_router(_probes)
+    return app

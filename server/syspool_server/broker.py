@@ -1,0 +1,156 @@
+"""The server's side of NATS: it keeps the streams and consumers in place and sends notifications.
+
+Nothing here is needed to accept work. What NATS misses, the reaper sends again.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import nats.errors
+from nats.aio.client import Client
+from nats.js import JetStreamContext
+from nats.js.api import ConsumerConfig, StreamConfig
+from nats.js.errors import NotFoundError
+
+from syspool_protocol import subjects, wire
+from syspool_protocol.logs import get_logger
+from syspool_server.errors import BrokerUnavailable, StartupError
+from syspool_server.settings import ServerSettings
+
+log = get_logger(__name__)
+
+_TIMEOUT_SECONDS = 2
+_RECONNECT_SECONDS = 1
+
+
+class Broker:
+    def __init__(self, settings: ServerSettings, server_url: str) -> None:
+        self._settings = settings
+        self._server_url = server_url
+        self._client = Client()
+        self._in_place = False
+        self._last_error = ""
+        self.tried = asyncio.Event()  # set once the first connection has succeeded or failed
+
+    @property
+    def ready(self) -> bool:
+        return self._client.is_connected and self._in_place
+
+    async def run(self) -> None:
+        """Stay connected for ever. The client reconnects by itself, unless an error closes it."""
+        while True:
+            self._client = Client()
+            try:
+                await self._connect()
+                while not self._client.is_closed:
+                    await asyncio.sleep(_RECONNECT_SECONDS)
+            finally:
+                with suppress(nats.errors.Error, OSError):
+                    async with asyncio.timeout(_TIMEOUT_SECONDS):
+                        if self._client.is_connected or self._client.is_reconnecting:
+                            await self._client.close()
+
+    async def _connect(self) -> None:
+        try:
+            await self._client.connect(
+                [url.strip() for url in self._settings.nats_url.split(",")],
+                name="syspool-server",
+                user=self._settings.nats_user,
+                password=self._settings.nats_password,
+                max_reconnect_attempts=-1,
+                reconnect_time_wait=_RECONNECT_SECONDS,
+                ping_interval=5,
+                error_cb=self._report,
+            )
+        except (nats.errors.Error, ValueError) as error:
+            # With unlimited attempts, only the URL can make it give up.
+            raise StartupError(
+                "NATS_URL is not of the form nats://user:password@host:port"
+            ) from error
+        self.tried.set()
+
+    async def _report(self, error: Exception) -> None:
+        self.tried.set()
+        self._in_place = False
+        if repr(error) != self._last_error:
+            self._last_error = repr(error)
+            log.warning("broker_error", error=self._last_error)
+
+    @contextmanager
+    def _translate_errors(self) -> Iterator[None]:
+        if not self._client.is_connected:
+            raise BrokerUnavailable("not connected to NATS")
+        try:
+            yield
+        except (nats.errors.Error, OSError) as error:
+            raise BrokerUnavailable(f"NATS: {str(error) or type(error).__name__}") from error
+
+    async def ensure_topology(self, shard_count: int) -> int:
+        """Create what is missing and leave alone what exists, since an operator may have tuned it.
+
+        Returns the number of shards, which is higher than asked for if more exist already.
+        """
+        try:
+            with self._translate_errors():
+                await self._ensure_stream(subjects.commands_stream())
+                for pool in subjects.POOLS:
+                    consumer = subjects.command_consumer(pool)
+                    await self._ensure_consumer(subjects.COMMANDS_STREAM, consumer)
+                await self._ensure_stream(subjects.events_stream())
+                while await self._has_consumer(
+                    subjects.EVENTS_STREAM, subjects.projector_consumer_name(shard_count)
+                ):
+                    shard_count += 1
+                for shard in range(shard_count):
+                    consumer = subjects.projector_consumer(shard)
+                    await self._ensure_consumer(subjects.EVENTS_STREAM, consumer)
+        except BrokerUnavailable:
+            self._in_place = False
+            raise
+        self._in_place = True
+        self._last_error = ""
+        return shard_count
+
+    async def _ensure_stream(self, config: StreamConfig) -> None:
+        try:
+            await self._jetstream.stream_info(str(config.name))
+        except NotFoundError:
+            await self._jetstream.add_stream(config)
+            log.info("stream_created", stream=config.name)
+
+    async def _ensure_consumer(self, stream: str, config: ConsumerConfig) -> None:
+        if not await self._has_consumer(stream, str(config.name)):
+            await self._jetstream.add_consumer(stream, config)
+            log.info("consumer_created", stream=stream, consumer=config.name)
+
+    async def _has_consumer(self, stream: str, name: str) -> bool:
+        try:
+            await self._jetstream.consumer_info(stream, name)
+        except NotFoundError:
+            return False
+        return True
+
+    @property
+    def _jetstream(self) -> JetStreamContext:
+        return self._client.jetstream(timeout=_TIMEOUT_SECONDS)
+
+    async def queue_is_dry(self, pool: str) -> bool:
+        """Whether every notification that the stream holds for a pool has been delivered."""
+        with self._translate_errors():
+            consumer = await self._jetstream.consumer_info(
+                subjects.COMMANDS_STREAM, subjects.command_consumer_name(pool)
+            )
+        return not consumer.num_pending
+
+    async def notify(self, pool: str, notification: wire.Notification) -> None:
+        """Sent without a message id: NATS would drop a deliberate repeat as a duplicate."""
+        body = wire.encode(notification.model_copy(update={"server_url": self._server_url}))
+        with self._translate_errors():
+            subject = subjects.command_subject(pool, notification.execution_id)
+            await self._jetstream.publish(subject, body)
+
+    async def announce(self, module: wire.ModuleRef) -> None:
+        """Tell the workers of a new version. They also poll, so this may fail."""
+        with suppress(BrokerUnavailable), self._translate_errors():
+            await self._client.publish(subjects.CATALOG_CHANGED, wire.encode(module))

@@ -1,0 +1,86 @@
+"""What can go wrong in the server.
+
+SyspoolError
+├── StartupError            a bad setting, or a database or port that cannot be used
+├── BrokerUnavailable       NATS did not take a request; the reaper makes up for it
+└── Refusal                 a request's answer, with its HTTP status
+    ├── Forbidden           403
+    ├── NotFound            404
+    ├── Conflict            409
+    ├── InvalidField        422, naming the field
+    │   ├── TooLarge        413
+    │   └── Unstorable      Postgres refused a value
+    ├── InvalidPlaybook     422, with the diagnostics
+    ├── NotConfigured       503, until the server has a token
+    └── DatabaseUnavailable 503, worth a retry
+"""
+
+from syspool_protocol.errors import SyspoolError
+from syspool_protocol.exact_json import Location
+from syspool_protocol.wire import RefusalCode
+
+
+class StartupError(SyspoolError):
+    pass
+
+
+class BrokerUnavailable(SyspoolError):
+    pass
+
+
+class Refusal(SyspoolError):
+    status: int
+
+    def __init__(self, message: str, detail: object = None, retry_after: int | None = None) -> None:
+        super().__init__(message)
+        self.detail = message if detail is None else detail
+        self.retry_after = retry_after
+
+
+class Forbidden(Refusal):
+    status = 403
+
+
+class NotFound(Refusal):
+    status = 404
+
+
+class Conflict(Refusal):
+    status = 409
+
+    def __init__(self, code: RefusalCode, message: str, retry_after: int | None = None) -> None:
+        super().__init__(message, {"code": code, "message": message}, retry_after)
+
+
+class InvalidField(Refusal):
+    """Has the same form as FastAPI's validation errors. `location` is within the body."""
+
+    status = 422
+
+    def __init__(self, location: Location, reason: str) -> None:
+        fault = {"type": "value_error", "loc": ("body", *location), "msg": reason}
+        super().__init__(reason, [fault])
+
+
+class TooLarge(InvalidField):
+    status = 413
+
+
+class Unstorable(InvalidField):
+    pass
+
+
+class InvalidPlaybook(Refusal):
+    status = 422
+
+
+class NotConfigured(Refusal):
+    status = 503
+
+
+class DatabaseUnavailable(Refusal):
+    status = 503
+
+    def __init__(self, cause: BaseException) -> None:
+        message = f"Postgres is unavailable: {str(cause) or type(cause).__name__}"
+        super().__init__(message, {"code": "db_unavailable", "message": message}, retry_after=1)

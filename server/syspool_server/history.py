@@ -1,0 +1,145 @@
+"""An execution's events on their way into the outbox, and the end of an execution.
+
+These functions join the caller's transaction, so a change of state and its events commit together.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import orjson
+
+from syspool_protocol import exact_json, subjects
+from syspool_server.database import Connection, load_queries
+from syspool_server.storable import storable_json, storable_text
+
+_OUTBOX = load_queries("outbox")
+_COMMANDS = load_queries("commands")
+
+# The step of events that concern the whole run: a command runs all of its playbook's steps.
+WHOLE_PLAYBOOK = "playbook"
+
+# These keep every event below the size of a NATS message.
+_OBJECT_BYTES = 102_400
+_ERROR_CHARACTERS = 8000
+
+
+@dataclass(frozen=True)
+class Command:
+    """A row of `noetl.command`, which the caller has locked."""
+
+    execution_id: int
+    command_id: int
+    event_id: int
+    catalog_id: int
+    step_name: str
+    tool_kind: str
+    status: str
+    attempt: int
+    worker_id: str | None
+    claim_id: str | None
+    last_sequence: int
+    latest_event_id: int
+
+    @property
+    def ended(self) -> bool:
+        return self.status in ("COMPLETED", "FAILED", "CANCELLED")
+
+    def last_claimed_by(self, worker_id: str | None, claim_id: str | None) -> bool:
+        """A caller that gives no name of a claim is known by its worker's name alone."""
+        if claim_id is not None:
+            return claim_id == self.claim_id
+        return worker_id is not None and worker_id == self.worker_id
+
+
+@dataclass(frozen=True)
+class Happening:
+    """One event, less what all events of its execution share."""
+
+    name: str
+    step: str = WHOLE_PLAYBOOK
+    context: dict[str, Any] | None = None
+    meta: dict[str, Any] | None = None
+    result: dict[str, Any] | None = None  # `status`, and perhaps `context` and `reference`
+    error: str | None = None
+    worker_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Literal["COMPLETED", "FAILED"]
+    result_json: str | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class History:
+    """Where one execution's events go."""
+
+    connection: Connection
+    shard_count: int
+    execution_id: int
+    catalog_id: int
+    command_id: int
+
+    @classmethod
+    def of(cls, connection: Connection, shard_count: int, command: Command) -> "History":
+        return cls(
+            connection, shard_count, command.execution_id, command.catalog_id, command.command_id
+        )
+
+    async def add(self, *happenings: Happening) -> list[int]:
+        """Queue events for the publisher, and return their ids."""
+        rows = await self.connection.fetch(
+            _OUTBOX["queue_events"],
+            self.execution_id,
+            subjects.event_subject(self.execution_id, self.shard_count),
+            exact_json.dumps([self._envelope(happening) for happening in happenings]).decode(),
+        )
+        return [row["event_id"] for row in rows]
+
+    async def end(self, ending: Ending, last_event_id: int) -> None:
+        """Store the final state, and wake whoever waits for it."""
+        await self.connection.execute(
+            _COMMANDS["finish"],
+            self.execution_id,
+            ending.status,
+            ending.result_json,
+            None if ending.error is None else storable_text(ending.error),
+            last_event_id,
+        )
+
+    def _envelope(self, happening: Happening) -> dict[str, Any]:
+        result = happening.result and {
+            key: storable_text(value[:100]) if key == "status" else _bounded(value)
+            for key, value in happening.result.items()
+        }
+        error = happening.error and storable_text(happening.error[:_ERROR_CHARACTERS])
+        return {
+            "execution_id": self.execution_id,
+            "catalog_id": self.catalog_id,
+            "command_id": self.command_id,
+            "event_type": happening.name,
+            "node_id": happening.step,
+            "node_name": happening.step,
+            "status": _status_of(happening.name),
+            "context": _bounded(happening.context),
+            "meta": _bounded(happening.meta),
+            "result": result,
+            "error": error,
+            "worker_id": happening.worker_id,
+        }
+
+
+def _status_of(event_name: str) -> str:
+    if "error" in event_name or "failed" in event_name:
+        return "FAILED"
+    if any(word in event_name for word in ("done", "exit", "completed")):
+        return "COMPLETED"
+    return "RUNNING"
+
+
+def _bounded(value: dict[str, Any] | None) -> object:
+    if value is None:
+        return None
+    text = storable_json(value).encode()
+    return orjson.Fragment(text) if len(text) <= _OBJECT_BYTES else {"omitted_bytes": len(text)}

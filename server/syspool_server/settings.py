@@ -1,0 +1,75 @@
+"""The server's settings, and the environment variables that they come from."""
+
+import os
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field, StringConstraints, ValidationError
+
+from syspool_server.errors import StartupError
+
+_VARIABLES = {
+    "database_url": "SYSPOOL_DATABASE_URL",
+    "nats_url": "NATS_URL",
+    "nats_user": "NATS_USER",
+    "nats_password": "NATS_PASSWORD",
+    "token": "NOETL_INTERNAL_API_TOKEN",
+    "server_url": "NOETL_SERVER_URL",
+    "outbox_lease_seconds": "SYSPOOL_OUTBOX_LEASE_SECONDS",
+    "command_lease_seconds": "SYSPOOL_COMMAND_LEASE_SECONDS",
+    "projector_shards": "SYSPOOL_PROJECTOR_SHARDS",
+}
+
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+# Secrets mounted from files often end in a line break.
+Trimmed = Annotated[str, StringConstraints(strip_whitespace=True)]
+
+
+def _shipped_playbooks() -> Path:
+    """Inside the package in a wheel, and at the top of the repository in a checkout."""
+    package = Path(__file__).resolve().parent
+    installed = package / "playbooks" / "system"
+    return installed if installed.is_dir() else package.parents[1] / "playbooks" / "system"
+
+
+class ServerSettings(BaseModel, frozen=True, extra="forbid"):
+    database_url: Trimmed = Field(repr=False)
+    nats_url: Trimmed = Field("nats://localhost:4222", repr=False)
+    nats_user: str | None = None
+    nats_password: str | None = Field(None, repr=False)
+    token: Trimmed = Field("", repr=False)
+    host: str = "127.0.0.1"
+    port: int = Field(8082, ge=0, le=65535)
+    server_url: str | None = None  # for notifications; by default the address it listens on
+    outbox_lease_seconds: Seconds = 30
+    command_lease_seconds: Seconds = 15
+    projector_shards: int = Field(1, ge=1, le=64)
+    shipped_playbooks: Path = Field(default_factory=_shipped_playbooks)
+
+    @classmethod
+    def from_env(cls, **overrides: object) -> Self:
+        """Read the environment. A blank variable, or an override that is None, counts as unset."""
+        values: dict[str, object] = {
+            field: os.environ[variable]
+            for field, variable in _VARIABLES.items()
+            if os.environ.get(variable, "").strip()
+        }
+        values.update((field, value) for field, value in overrides.items() if value is not None)
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            faults = []
+            for fault in error.errors():
+                field = str(fault["loc"][0])
+                reason = " is not set" if fault["type"] == "missing" else f": {fault['msg']}"
+                faults.append(_VARIABLES.get(field, field) + reason)
+            raise StartupError("; ".join(faults)) from None
+
+    @property
+    def outbox_lease(self) -> timedelta:
+        return timedelta(seconds=self.outbox_lease_seconds)
+
+    @property
+    def command_lease(self) -> timedelta:
+        return timedelta(seconds=self.command_lease_seconds)

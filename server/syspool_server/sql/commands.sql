@@ -1,0 +1,98 @@
+-- Whatever changes an execution first locks its command, so changes happen one after another.
+
+-- name: lock_by_event
+select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
+       worker_id, claim_id, last_sequence, latest_event_id
+from noetl.command where event_id = $1 for no key update;
+
+-- name: lock_by_execution
+select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
+       worker_id, claim_id, last_sequence, latest_event_id
+from noetl.command where execution_id = $1 for no key update;
+
+-- name: lock_lapsed
+select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
+       worker_id, claim_id, last_sequence, latest_event_id
+from noetl.command
+where status in ('CLAIMED', 'RUNNING') and lease_expires_at < now()
+order by lease_expires_at
+limit 100
+for no key update skip locked;
+
+-- name: claim
+update noetl.command
+set status = 'CLAIMED', worker_id = $2, claim_id = $3, attempt = $4, last_sequence = 0,
+    claimed_at = now(), started_at = null, lease_expires_at = now() + $5::interval,
+    latest_event_id = $6
+where event_id = $1;
+
+-- name: extend
+-- A lapsed claim comes back to life if nobody has taken it over yet.
+update noetl.command
+set status = case when started_at is null then 'CLAIMED' else 'RUNNING' end,
+    lease_expires_at = now() + $2::interval
+where event_id = $1;
+
+-- name: work
+select catalog_id, path, version, digest, execution.payload
+from noetl.execution join noetl.catalog using (catalog_id) join noetl.module using (catalog_id)
+where execution_id = $1;
+
+-- name: note_progress
+with command as (
+    update noetl.command
+    set last_sequence = greatest(last_sequence, $2), latest_event_id = $3,
+        started_at = case when $4 then coalesce(started_at, now()) else started_at end,
+        status = case when $4 and status = 'CLAIMED' then 'RUNNING' else status end
+    where execution_id = $1
+)
+update noetl.execution
+set current_step = $5,
+    completed_steps = completed_steps || array(
+        select step from unnest($6::text[]) as step where step <> all(completed_steps)
+    )
+where execution_id = $1 and status = 'RUNNING' and $5::text is not null;
+
+-- name: finish
+with command as (
+    update noetl.command
+    set status = $2, error = $4, result = jsonb_build_object('status', $2::text),
+        completed_at = now(), lease_expires_at = null, latest_event_id = $5
+    where execution_id = $1
+)
+update noetl.execution
+set status = $2, result = $3::json, error = $4, end_time = now()
+where execution_id = $1
+returning pg_notify('syspool', 'execution ' || execution_id);
+
+-- name: offer_again
+update noetl.command set status = 'PENDING', notified_at = '-infinity' where event_id = $1;
+
+-- name: owe_notification
+update noetl.command set notified_at = '-infinity' where event_id = $1;
+
+-- name: any_waiting
+select exists (select from noetl.command where status = 'PENDING' and pool = $1);
+
+-- name: take_unnotified
+-- A pool's notifications are delivered in order. So one is lost if its command still waits well
+-- after the pool's queue ran dry ($2), or after a later one was claimed.
+with horizon as (
+    select case when $2 then now() else (
+        select max(notified_at) from noetl.command
+        where status in ('CLAIMED', 'RUNNING') and pool = $1
+    ) end - $3::interval as moment
+), due as (
+    select event_id from noetl.command
+    where status = 'PENDING' and pool = $1
+      and notified_at <= coalesce((select moment from horizon), '-infinity')
+    order by notified_at
+    limit 500
+    for no key update skip locked
+)
+update noetl.command set notified_at = now()
+where event_id = any(array(select event_id from due))
+returning execution_id, event_id, command_id, step_name as step;
+
+-- name: disown
+update noetl.command set worker_id = null, claim_id = null where event_id = $1;

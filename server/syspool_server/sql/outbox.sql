@@ -1,0 +1,70 @@
+-- Where rows are found by id, `status || ''` hides the condition from the planner. With stale
+-- statistics it would take a partial index for empty, and read all of it.
+
+-- name: claim
+select walk_from, claimed, rows_json from noetl.outbox_claim($1, $2, $3, $4, $5);
+
+-- name: pending_count
+select noetl.outbox_pending($1);
+
+-- name: mark_published
+-- Whoever holds the lease by now, the row has reached the stream.
+update noetl.outbox
+set status = 'PUBLISHED', published_at = now(), updated_at = now(), lease = null
+where outbox_id = any($1::bigint[]) and status <> 'PUBLISHED';
+
+-- name: mark_failed
+update noetl.outbox
+set status = $2, last_error = $3, available_at = now() + $4::interval,
+    lease = null, locked_at = null, updated_at = now()
+where outbox_id = $1 and status not in ('PUBLISHED', 'PARKED')
+  and ($5::text is null or lease = $5);
+
+-- name: release
+with released as (
+    update noetl.outbox
+    set status = 'PENDING', attempts = greatest(attempts, 1) - 1,
+        lease = null, locked_at = null, updated_at = now()
+    where outbox_id = any($1::bigint[]) and status || '' = 'IN_FLIGHT'
+      and ($2::text is null or lease = $2)
+    returning 1
+)
+select count(*) from released;
+
+-- name: list_parked
+select outbox_id, event_id, execution_id, left(subject, 2000) as subject, attempts, last_error,
+       updated_at as parked_at
+from noetl.outbox
+where status = 'PARKED' and outbox_id > $1
+order by outbox_id
+limit $2;
+
+-- name: retry_parked
+with retried as (
+    update noetl.outbox
+    set status = 'PENDING', attempts = 0, available_at = now(), updated_at = now()
+    where outbox_id = any($1::bigint[]) and status || '' = 'PARKED'
+    returning 1
+)
+select count(*) from retried;
+
+-- name: fold_tally
+-- Writes nothing once a single entry is left.
+with folded as (
+    delete from noetl.outbox_tally
+    where (select count(*) from noetl.outbox_tally) > 1
+      and (select pg_try_advisory_xact_lock(hashtextextended('syspool.outbox_tally', 0)))
+    returning change
+)
+insert into noetl.outbox_tally select sum(change) from folded having count(*) > 0;
+
+-- name: queue_events
+-- The server's own events. $3 is a JSON array of them, still without ids and times.
+with numbered as materialized (
+    select event, noetl.snowflake_id() as event_id from jsonb_array_elements($3::jsonb) as event
+)
+insert into noetl.outbox (execution_id, event_id, subject, payload_codec, payload)
+select $1, event_id, $2, 'json',
+       event || jsonb_build_object('event_id', event_id, 'created_at', clock_timestamp())
+from numbered
+returning event_id;
