@@ -1,4 +1,8 @@
-"""The process's one wasmtime engine, and the watchdog that can stop a guest running on it.
+"""The process's one wasmtime engine, and the only code that goes below wasmtime-py's wrappers.
+
+It does so because the pooling allocator and the epoch callback have no wrapper, and because the
+wrapper of a call checks types through dozens of foreign calls, each of which gives up the GIL,
+though `Module` has checked them once for all.
 
 A thread advances the engine's epoch. At each tick a running guest calls back into Python, on its
 own thread, to ask whether it may go on. Asking, where a plain epoch deadline would trap, lets the
@@ -7,18 +11,44 @@ limit be CPU time (a busy machine fails nobody) and lets a cancelled execution s
 
 import ctypes
 import functools
+import mmap
 import threading
 import time
 from collections.abc import Callable
+from ctypes import byref
 from typing import Any
 
 import wasmtime
-
-# The C API has the epoch callback, and wasmtime-py binds it but does not wrap it.
 from wasmtime import _bindings
 
 TICK_SECONDS = 0.05
 STACK_BYTES = 1024 * 1024
+MAX_INSTANCES = 2048
+
+_SLOT_BYTES = 2**32 + 2**26  # address space for one memory and its guard pages
+_TABLE_ELEMENTS = 20_000
+_WARM_SLOTS = 16
+_WARM_BYTES = 512 * 1024  # of a used memory: zeroed for its next guest, not handed back
+
+
+def _pool_memories(config: wasmtime.Config) -> None:
+    """Reuse mappings. With threads about, mapping one anew costs more than a small run does."""
+    try:
+        # The pool reserves address space up front, and wasmtime aborts the process if it cannot.
+        mmap.mmap(-1, MAX_INSTANCES * _SLOT_BYTES, mmap.MAP_PRIVATE, prot=0).close()
+    except OSError:
+        return
+    pool = _bindings.wasmtime_pooling_allocation_config_new()
+    _bindings.wasmtime_pooling_allocation_config_total_core_instances_set(pool, MAX_INSTANCES)
+    _bindings.wasmtime_pooling_allocation_config_total_memories_set(pool, MAX_INSTANCES)
+    _bindings.wasmtime_pooling_allocation_config_total_tables_set(pool, MAX_INSTANCES)
+    _bindings.wasmtime_pooling_allocation_config_total_stacks_set(pool, 0)
+    _bindings.wasmtime_pooling_allocation_config_table_elements_set(pool, _TABLE_ELEMENTS)
+    _bindings.wasmtime_pooling_allocation_config_max_unused_warm_slots_set(pool, _WARM_SLOTS)
+    _bindings.wasmtime_pooling_allocation_config_linear_memory_keep_resident_set(pool, _WARM_BYTES)
+    _bindings.wasmtime_pooling_allocation_config_table_keep_resident_set(pool, _WARM_BYTES)
+    _bindings.wasmtime_pooling_allocation_strategy_set(config.ptr(), pool)
+    _bindings.wasmtime_pooling_allocation_config_delete(pool)
 
 
 @functools.cache
@@ -29,6 +59,7 @@ def _start_engine() -> wasmtime.Engine:
     # Each of these would give a module memory that the store's limit does not count.
     config.wasm_threads = False
     config.wasm_gc = False
+    _pool_memories(config)
     started = wasmtime.Engine(config)
 
     def tick() -> None:
@@ -76,12 +107,66 @@ def _on_tick(_context: Any, _data: Any, ticks_to_next: Any, _kind: Any) -> int:
 _ON_TICK = _EpochCallback(_on_tick)
 
 
-def watched_store(memory_bytes: int) -> wasmtime.Store:
-    """A store for one instance."""
-    store = wasmtime.Store(engine())
-    store.set_limits(
-        memory_size=memory_bytes, table_elements=100_000, instances=1, tables=4, memories=1
-    )
-    _bindings.wasmtime_store_epoch_deadline_callback(store.ptr(), _ON_TICK, None, _NO_FINALIZER)
-    store.set_epoch_deadline(1)
-    return store
+class Guest:
+    """A store and the one instance in it. Its calls raise `wasmtime.Trap` or `WasmtimeError`."""
+
+    def __init__(self, memory_bytes: int) -> None:
+        self._store = store = wasmtime.Store(engine())
+        store.set_limits(
+            memory_size=memory_bytes,
+            table_elements=_TABLE_ELEMENTS,
+            instances=1,
+            tables=1,
+            memories=1,
+        )
+        _bindings.wasmtime_store_epoch_deadline_callback(store.ptr(), _ON_TICK, None, _NO_FINALIZER)
+        self._instance = _bindings.wasmtime_instance_t()
+        self._exports: dict[str, Any] = {}
+        self._values = (_bindings.wasmtime_val_raw_t * 2)()
+        self.started = False
+
+    def close(self) -> None:
+        self._store.close()
+
+    def ask_after(self, ticks: int) -> None:
+        """Let the guest run for that many ticks before it first asks whether it may go on."""
+        self._store.set_epoch_deadline(ticks)
+
+    def start(self, linked: wasmtime.InstancePre) -> None:
+        self.ask_after(1)
+        instantiate = _bindings.wasmtime_instance_pre_instantiate
+        _enter(instantiate, linked.ptr(), self._store._context(), byref(self._instance))
+        self.started = True
+
+    def call(self, name: str, first: int = 0, second: int = 0) -> int:
+        """Call an export that takes up to two i32. Mask the result if it is narrower than i64."""
+        values = self._values
+        values[0].i32, values[1].i32 = first, second
+        function = byref(self._export(name).func)
+        _enter(_bindings.wasmtime_func_call_unchecked, self._store._context(), function, values, 2)
+        return int(values[0].i64)
+
+    def memory(self) -> tuple[int, int]:
+        """The address and the size of the guest's memory, until the next call."""
+        context, memory = self._store._context(), byref(self._export("memory").memory)
+        data = _bindings.wasmtime_memory_data(context, memory)
+        return ctypes.addressof(data.contents), _bindings.wasmtime_memory_data_size(context, memory)
+
+    def _export(self, name: str) -> Any:
+        if name not in self._exports:
+            item = _bindings.wasmtime_extern_t()
+            found = _bindings.wasmtime_instance_export_get(
+                self._store._context(), byref(self._instance), name.encode(), len(name), byref(item)
+            )
+            assert found, name
+            self._exports[name] = item.of
+        return self._exports[name]
+
+
+def _enter(function: Callable[..., Any], *arguments: object) -> None:
+    """Call a C function that runs guest code, and so takes a place for a trap last."""
+    trap = ctypes.POINTER(_bindings.wasm_trap_t)()
+    if error := function(*arguments, byref(trap)):
+        raise wasmtime.WasmtimeError._from_ptr(error)
+    if trap:
+        raise wasmtime.Trap._from_ptr(trap)

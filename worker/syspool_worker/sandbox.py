@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import wasmtime
 
@@ -29,7 +29,7 @@ from syspool_protocol.abi import (
 )
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.manifest import Manifest, Site, read_manifest
-from syspool_worker.engine import STACK_BYTES, engine, watch, watched_store
+from syspool_worker.engine import STACK_BYTES, Guest, engine, watch
 from syspool_worker.errors import CapabilityDenied
 from syspool_worker.grant import MIB, Grant
 
@@ -159,8 +159,7 @@ class Instance:
         self._clock = clock
         self._random = random
         self._meter = meter or CpuMeter()
-        self._store = watched_store(grant.limits.memory_bytes)
-        self._exports: dict[str, object] = {}
+        self._guest = Guest(grant.limits.memory_bytes)
         self._requests: list[Request] = []
         self._in_flight = 0
         self._turn_started = 0.0
@@ -174,13 +173,13 @@ class Instance:
 
     def close(self) -> None:
         """Free the guest's memory. No call may be running."""
-        self._store.close()
+        self._guest.close()
 
     def run(self, payload: bytes = b"{}", job: Job | None = None) -> Turn:
         """Start the playbook on a JSON object."""
 
         def start() -> int:
-            self._exports = dict(self._linked.instantiate(self._store).exports(self._store))
+            self._guest.start(self._linked)
             if job is not None:
                 self._call_with("set_job", job.model_dump_json().encode())
             return self._call_with("run", payload)
@@ -227,26 +226,22 @@ class Instance:
         return self._stop_reason is None
 
     def _call_with(self, export: str, data: bytes) -> int:
-        pointer = self._call("alloc", len(data))
-        ctypes.memmove(self._address(pointer & _U32, len(data)), data, len(data))
-        return self._call(export, pointer, len(data))
-
-    def _call(self, export: str, *arguments: int) -> int:
-        return cast(int, cast(wasmtime.Func, self._exports[export])(self._store, *arguments))
+        pointer = self._guest.call("alloc", len(data)) & _U32
+        ctypes.memmove(self._address(pointer, len(data)), data, len(data))
+        return self._guest.call(export, pointer, len(data))
 
     def _address(self, pointer: int, length: int) -> int:
-        """Where a guest's buffer is. `Memory.read` would cut a bad range short in silence."""
-        memory = cast(wasmtime.Memory, self._exports["memory"])
-        if pointer + length > memory.data_len(self._store):
+        start, size = self._guest.memory()
+        if pointer + length > size:
             raise InvalidModule(f"the {length} bytes at {pointer} are outside its memory")
-        return ctypes.addressof(memory.data_ptr(self._store).contents) + pointer
+        return start + pointer
 
     def _read(self, pointer: int, length: int) -> bytes:
         return ctypes.string_at(self._address(pointer, length), length)
 
     def serve_import(self, capability: Capability, pointer: int, length: int) -> HostStatus:
         """Never raises: wasmtime-py would hand the exception to whichever thread asks next."""
-        if not self._exports:
+        if not self._guest.started:
             return HostStatus.NO_MEMORY  # called from a start function
         try:
             if capability is Capability.CLOCK:
@@ -296,16 +291,18 @@ class Instance:
         if isinstance(trap, wasmtime.Trap) and trap.trap_code is wasmtime.TrapCode.STACK_OVERFLOW:
             return f"the stack limit of {STACK_BYTES // MIB} MiB was exceeded: recursion too deep"
         assert trap is not None
-        return f"the module {'trapped' if self._exports else 'cannot start'}: {_last_line(trap)}"
+        return (
+            f"the module {'trapped' if self._guest.started else 'cannot start'}: {_last_line(trap)}"
+        )
 
     def _trap_info(self) -> tuple[int, Site | None]:
         """Ask the guest why it stopped, and where. It gets a tick or two to say."""
-        if not self._exports:
+        if not self._guest.started:
             return TrapCause.UNKNOWN, None
-        self._store.set_epoch_deadline(2)
+        self._guest.ask_after(2)
         watch.may_continue = None
         try:
-            info = self._call("trap_info")
+            info = self._guest.call("trap_info")
         except (wasmtime.Trap, wasmtime.WasmtimeError):
             return TrapCause.UNKNOWN, None
         index, sites = info & _U32, self._manifest.source_map
