@@ -10,6 +10,7 @@ import contextlib
 import itertools
 import time
 from collections.abc import Iterator
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import nats.errors
@@ -41,11 +42,21 @@ class Replies:
                 self.complete.set_result(None)
 
 
+class _Client(Client):
+    def _build_message(
+        self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: dict[str, str] | None
+    ) -> Any:
+        # A broker stores subjects that are not UTF-8, and one would end nats-py's reading for good.
+        if not subject.isascii():
+            subject = subject.decode(errors="replace").encode()
+        return super()._build_message(sid, subject, reply, data, headers)
+
+
 class Link:
     """One connection, for as long as it lasts."""
 
     def __init__(self) -> None:
-        self.client = Client()
+        self.client = _Client()
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.last_error: Exception | None = None
         self._inbox = self.client.new_inbox()

@@ -96,7 +96,9 @@ class Heads:
             self._stale.clear()
             try:
                 await self._refresh()
-                self._health.passing("server")
+                if "server" in self._health.problems:
+                    self._health.passing("server")
+                    self._announce()  # which ends the residents' back-off
                 self.known.set()
                 pause: float = POLL_SECONDS
             except (ServerUnavailable, ServerRefused) as error:

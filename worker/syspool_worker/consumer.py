@@ -68,11 +68,12 @@ class CommandConsumer:
                 await self._slot_freed.wait()
             try:
                 link = await self._broker.link()
+                wait = PULL_SECONDS
                 if link is not prepared:
                     await self._prepare(link.client.jetstream())
-                    prepared = link
-                    self._health.passing("consumer")
-                messages = await pull(link, settings.stream, settings.consumer, free, PULL_SECONDS)
+                    prepared, wait = link, 0  # readiness waits for this pull
+                messages = await pull(link, settings.stream, settings.consumer, free, wait)
+                self._health.passing("consumer")
             except (EffectFailed, nats.errors.Error) as error:
                 prepared = None
                 self._health.failing("consumer", str(error))

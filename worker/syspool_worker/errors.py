@@ -14,6 +14,9 @@ SyspoolError
 
 from syspool_protocol.effects import ToolError
 from syspool_protocol.errors import SyspoolError
+from syspool_protocol.logs import get_logger
+
+log = get_logger(__name__)
 
 
 class BadSetting(SyspoolError):
@@ -67,3 +70,12 @@ class ServerRefused(SyspoolError):
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
+
+
+def internal_error(kind: str, bug: Exception) -> ToolError:
+    """Log a fault of the host's own. The guest must hear of it too, or it would wait for ever.
+
+    It is told only the exception's type, since the text might hold a secret.
+    """
+    log.exception("effect_crashed", capability=kind)
+    return ToolError(kind, "INTERNAL", f"the host failed: {type(bug).__name__}")

@@ -16,15 +16,15 @@ from pydantic import TypeAdapter, ValidationError
 
 from syspool_protocol import effects
 from syspool_protocol.abi import Capability, GuestEvent, Job
-from syspool_protocol.effects import Outcome, ToolError
+from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
-from syspool_protocol.logs import get_logger
 from syspool_worker.errors import (
     CapabilityDenied,
     Denied,
     EffectFailed,
     InvalidRequest,
     ServerUnavailable,
+    internal_error,
 )
 from syspool_worker.grant import Grant
 from syspool_worker.policy import is_system
@@ -33,8 +33,6 @@ from syspool_worker.sandbox import CpuMeter, Instance, Module, Request, Turn
 if TYPE_CHECKING:
     from syspool_worker.broker_session import BrokerSession
     from syspool_worker.host import Host
-
-log = get_logger(__name__)
 
 MAX_DEPTH = 8
 MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any depth
@@ -158,15 +156,17 @@ class Execution:
         else:
             self._computing.add_done_callback(lambda _: instance.close())
             self._computing = None
-        if self._tasks:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks)
-        if "_session" in vars(self):
-            # What a sub-playbook polled is acknowledged only if its callers succeed too.
-            heir = self._parent._session if self._parent else None
-            await self._session.close(succeeded, heir)
-            del self._session
+        for task in self._tasks:
+            task.cancel()
+        try:
+            if self._tasks:
+                await asyncio.wait(self._tasks)
+        finally:
+            if "_session" in vars(self):
+                # What a sub-playbook polled is acknowledged only if its callers succeed too.
+                heir = self._parent._session if self._parent else None
+                await self._session.close(succeeded, heir)
+                del self._session  # it refers back to this execution
 
     def _start(self, request: Request) -> None:
         started = time.monotonic()
@@ -197,11 +197,7 @@ class Execution:
         except EffectFailed as failure:
             self._finish(request.id, started, Outcome(error=failure.error))
         except Exception as bug:
-            # The guest must hear of every effect, or it would wait for ever. It gets only the
-            # exception's type, since the text might hold a secret.
-            log.exception("effect_crashed", path=self._module.manifest.path)
-            error = ToolError(capability, "INTERNAL", f"the host failed: {type(bug).__name__}")
-            self._finish(request.id, started, Outcome(error=error))
+            self._finish(request.id, started, Outcome(error=internal_error(capability, bug)))
 
     async def _effect(self, head: object, body: bytes) -> Outcome:
         match head:

@@ -23,7 +23,7 @@ from nats.aio.msg import Msg
 from syspool_protocol.effects import NatsPublish, Outcome, ToolError
 from syspool_worker.broker import TIMEOUT_SECONDS, Broker, Link
 from syspool_worker.broker_guards import too_large
-from syspool_worker.errors import BrokerUnavailable
+from syspool_worker.errors import BrokerUnavailable, internal_error
 
 Finish = Callable[[int, float, Outcome], None]
 
@@ -78,6 +78,8 @@ class Publisher:
                 await self._publish(batch)
             except BrokerUnavailable as unavailable:
                 self._fail_rest(batch, unavailable.error)
+            except Exception as bug:
+                self._fail_rest(batch, internal_error("nats", bug))
             for message in batch:
                 assert message.outcome is not None
                 self._finish(message.effect_id, message.started, message.outcome)
@@ -93,7 +95,7 @@ class Publisher:
             if message.size > max_payload and message.refusal is None:
                 message.refusal = too_large(message.size, max_payload)
         waves = _waves(batch)
-        if len(waves) >= _ATOMIC_FROM_WAVES:
+        if len(waves) >= _ATOMIC_FROM_WAVES and _knows_atomic_batches(link):
             await self._try_atomic(link, self._sendable(batch))
         for wave in waves:
             await self._send_wave(link, [m for m in wave if self._may_send(m)])
@@ -169,11 +171,18 @@ class Publisher:
             await link.wait(replies.complete, TIMEOUT_SECONDS)
         answer = replies.messages[0]
         if answer is None:
-            # It may have been stored, so sending it again here could double it.
-            self._fail_rest(batch, _silence(link))
+            # It may have been stored, so only message ids make it safe for the waves to go on.
+            if not all("Nats-Msg-Id" in (message.request.headers or ()) for message in batch):
+                self._fail_rest(batch, _silence(link))
         elif last := _read_ack(answer, batch[-1]).result:
             for sequence, message in enumerate(batch, last["seq"] - len(batch) + 1):
                 message.outcome = _stored(last["stream"], sequence, duplicate=False)
+
+
+def _knows_atomic_batches(link: Link) -> bool:
+    """An older broker would ignore the batch headers, and store the messages one by one."""
+    version = link.client.connected_server_version
+    return (version.major, version.minor) >= (2, 12)
 
 
 def _waves(batch: list[Message]) -> list[list[Message]]:

@@ -1,3 +1,7 @@
+import asyncio
+import json
+from urllib.parse import urlsplit
+
 import pytest
 
 from syspool_worker.deliveries import read_receipt
@@ -115,6 +119,20 @@ async def test_a_batch_is_bounded_in_bytes(jetstream, unacked, new_execution):
         return await unacked() == 0
 
     await async_wait_until(all_acked)
+
+
+async def test_a_subject_that_is_not_text_does_not_stop_the_reading(
+    unacked, nats_url, new_execution
+):
+    execution = new_execution()
+    await execution.call("js_consume", **SOURCE)
+    url = urlsplit(nats_url)
+    _, writer = await asyncio.open_connection(url.hostname, url.port)
+    login = json.dumps({"user": url.username, "pass": url.password}).encode()
+    writer.write(b"CONNECT %b\r\nPUB noetl.s.\xff 2\r\n{}\r\n" % login)
+    [message] = (await execution.call("poll", **SOURCE, timeout_ms=5000)).result["messages"]
+    writer.close()
+    assert message["metadata"]["subject"] == "noetl.s.\ufffd"
 
 
 async def test_a_missing_consumer_is_an_error_worth_a_retry(unacked, new_execution):

@@ -144,6 +144,24 @@ async def test_a_chain_that_was_half_sent_before_is_completed(jetstream, new_exe
     assert [int(message.data) for message in await stored(jetstream)] == list(range(40))
 
 
+async def test_a_batch_whose_commit_goes_astray_fails_only_the_stray(
+    jetstream, nats_url, new_execution, monkeypatch
+):
+    await add_stream(jetstream, allow_atomic=True)
+    monkeypatch.setattr(publishing, "TIMEOUT_SECONDS", 1)
+    async with await nats.connect(nats_url) as client:
+        await client.subscribe("noetl.silent")
+        await client.flush()
+        publish = new_execution().publish
+        outcomes = await asyncio.gather(
+            *(
+                publish(subject, ordering_key="a", headers={"Nats-Msg-Id": n})
+                for n, subject in enumerate(["noetl.s.a"] * 20 + ["noetl.silent"])
+            )
+        )
+    assert codes(outcomes) == [None] * 20 + ["TIMEOUT"]
+
+
 async def test_what_failed_in_an_outage_is_not_sent_after_it(jetstream, nats_server, new_execution):
     await add_stream(jetstream)
     publish = new_execution().publish
