@@ -1,0 +1,141 @@
+apiVersion: noetl.io/v2
+kind: Playbook
+metadata:
+  name: outbox_publisher
+  path: system/outbox_publisher
+  description: Moves the rows of noetl.outbox to JetStream, in order for each execution.
+  resident: {copies: 2}  # one copy claims while the other publishes
+
+workload:
+  batch: 1000
+  max_batches: 100       # when started by hand; a resident pass takes one
+  max_delay_seconds: 10  # between two tries of a row
+  stray_attempts: 4      # before a row that no stream takes is parked
+
+workflow:
+  - step: start
+    set: {ctx.batches: 0, ctx.published: 0, ctx.failed: 0}
+    next: {arcs: [{step: claim}]}
+
+  # A claim is a lease: if this worker dies, the rows come back.
+  - step: claim
+    tool:
+      kind: http
+      method: POST
+      url: /api/internal/outbox/claim
+      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      json:
+        limit: "{{ workload.batch }}"
+        wait_ms: "{{ 400 if job.resident else 0 }}"
+    set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: [], ctx.failures: []}
+    next:
+      arcs:
+        - {step: publish, when: "{{ claim.claimed > 0 }}"}
+        - {step: end}
+
+  - step: publish
+    loop:
+      in: "{{ claim.rows }}"
+      iterator: row
+      spec: {mode: parallel, max_in_flight: 1000}
+    tool:
+      kind: nats
+      operation: js_publish
+      subject: >-
+        {{ row.subject if row.subject is not none else
+           'noetl.events.default.default.' ~ row.execution_id | default('none')
+           ~ '.' ~ row.execution_id | default(0) % job.shard_count }}
+      data: "{{ row.payload | tojson if row.payload is string else row.payload }}"
+      headers:
+        # The stream stores a row once, however often it is sent.
+        Nats-Msg-Id: "{{ row.outbox_id }}-{{ row.event_id }}"
+      # When a row fails, the later rows of its execution in this batch are held back.
+      ordering_key: "{{ none if row.execution_id is none else ctx.batches ~ '/' ~ row.execution_id }}"
+      spec:
+        policy:
+          rules:
+            - when: "{{ output.status == 'error' and output.error.code == 'HELD_BACK' }}"
+              then: {do: continue, set: {ctx.unsent: "{{ ctx.unsent + [row.outbox_id] }}"}}
+            - when: "{{ output.status == 'error' }}"
+              then:
+                do: continue
+                set:
+                  ctx.unsent: "{{ ctx.unsent + [row.outbox_id] }}"
+                  ctx.failures: "{{ ctx.failures + [{'row': row, 'error': output.error}] }}"
+    set:
+      ctx.sent: "{{ claim.rows | map(attribute='outbox_id') | reject('in', ctx.unsent) | list }}"
+    next:
+      arcs:
+        - {step: mark_published, when: "{{ ctx.sent }}"}
+        - {step: mark_failed}
+
+  - step: mark_published
+    tool:
+      kind: http
+      method: POST
+      url: /api/internal/outbox/mark-published
+      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      json: {outbox_ids: "{{ ctx.sent }}"}
+      spec: &retry  # worth some patience, or the rows wait for their lease to run out
+        policy:
+          rules:
+            - when: "{{ output.status == 'error' and output.error.retryable }}"
+              then: {do: retry, attempts: 6, backoff: exponential, delay: 0.1}
+    set: {ctx.published: "{{ ctx.published + ctx.sent | length }}"}
+    next:
+      arcs:
+        - {step: mark_failed, when: "{{ ctx.unsent }}"}
+        - {step: again}
+
+  # What can never be published is parked at once. No stream for noetl.events.> is an outage, and
+  # is tried for ever; no stream for another subject is taken for a mistake after a few tries.
+  - step: mark_failed
+    loop:
+      in: "{{ ctx.failures }}"
+      iterator: failure
+      spec: {mode: parallel, max_in_flight: 8}
+    tool:
+      kind: http
+      method: POST
+      url: /api/internal/outbox/mark-failed
+      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      json:
+        outbox_id: "{{ failure.row.outbox_id }}"
+        lease: "{{ claim.lease }}"
+        error: "{{ failure.error.code }}: {{ failure.error.message }}"
+        attempts: "{{ failure.row.attempts }}"
+        max_delay_seconds: "{{ workload.max_delay_seconds }}"
+        park: >-
+          {{ not failure.error.retryable
+             or (failure.error.code in ['NO_STREAM', 'TIMEOUT']
+                 and failure.row.attempts >= workload.stray_attempts
+                 and failure.row.subject is not none
+                 and not failure.row.subject.startswith('noetl.events.')) }}
+      spec: *retry
+    set: {ctx.failed: "{{ ctx.failed + ctx.failures | length }}"}
+    next: {arcs: [{step: release}]}
+
+  # Rows that were held back have not been tried, so they lose no attempt.
+  - step: release
+    tool:
+      kind: http
+      method: POST
+      url: /api/internal/outbox/release
+      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      json: {outbox_ids: "{{ ctx.unsent }}", lease: "{{ claim.lease }}"}
+      spec: *retry
+    next: {arcs: [{step: again}]}
+
+  - step: again
+    next:
+      arcs:
+        - {step: claim, when: "{{ not job.resident and ctx.batches < workload.max_batches }}"}
+        - {step: end}
+
+  - step: end
+    tool:
+      kind: noop
+      result:
+        published: "{{ ctx.published }}"
+        failed: "{{ ctx.failed }}"
+        busy: "{{ claim.claimed > 0 }}"  # the worker starts the next pass at once
