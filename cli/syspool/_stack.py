@@ -109,6 +109,7 @@ class Stack:
         name = f"worker-{pool}-{number}"
         env = inherited_environment() | self.variables()
         env |= {"WORKER_ID": name, "WORKER_METRICS_BIND": f"{LOOPBACK}:0"}
+        env.setdefault("SYSPOOL_DRAIN_SECONDS", "10")  # so that it ends before it would be killed
         del env[DATABASE_VARIABLE]
         arguments = ["worker", "--pool", pool, *flags]
         return Service(name, arguments, env=env, run_folder=self.folder.run)
