@@ -1,1 +1,15 @@
-"""Compiles a YAML playbook to a WebAssembly module."""
+"""Compiles a YAML playbook to a WebAssembly module.
+
+    loader      bytes to a YAML tree with positions (`nodes`)
+    workflow    the tree to a checked model, and the model to `ir`
+    template    Jinja templates to `ir`
+    python      Python to `ir`: the code of steps, and the guest library in `library`
+    backend     `ir` to WebAssembly, linked with runtime.wasm
+
+`pipeline` calls them in that order.
+"""
+
+from syspool_compiler.diagnostics import CompileError, Diagnostic
+from syspool_compiler.pipeline import CompiledPlaybook, compile_playbook
+
+__all__ = ["CompileError", "CompiledPlaybook", "Diagnostic", "compile_playbook"]

@@ -1,0 +1,211 @@
+/* Validates a JSON text in one pass, and notes where each array and object lies.
+ *
+ * No value is built here. With those notes, json_read.c can step over a container at no cost,
+ * and builds one only when the playbook looks inside it. There is no recursion, so any depth of
+ * nesting can be passed on. The text is known to be UTF-8 already. */
+#include "runtime.h"
+
+#ifdef __wasm_simd128__
+#include <wasm_simd128.h>
+#endif
+
+#define NO_NODE UINT32_MAX
+
+/* The offset of the first quote, backslash or control character, else `end`. */
+uint32_t json_plain_run(const char *bytes, uint32_t at, uint32_t end) {
+#ifdef __wasm_simd128__
+    for (; at + 16 <= end; at += 16) {
+        v128_t chunk = wasm_v128_load(bytes + at);
+        v128_t special = wasm_v128_or(wasm_i8x16_eq(chunk, wasm_i8x16_splat('"')),
+                                      wasm_i8x16_eq(chunk, wasm_i8x16_splat('\\')));
+        special = wasm_v128_or(special, wasm_u8x16_lt(chunk, wasm_u8x16_splat(' ')));
+        uint32_t found = wasm_i8x16_bitmask(special);
+        if (found)
+            return at + __builtin_ctz(found);
+    }
+#endif
+    while (at < end && bytes[at] != '"' && bytes[at] != '\\' && (uint8_t)bytes[at] >= ' ')
+        at++;
+    return at;
+}
+
+typedef struct {
+    const char *bytes;
+    uint32_t at, end;
+    const char *fault;
+} Scanner;
+
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+
+ALWAYS_INLINE bool fail(Scanner *scanner, const char *message) {
+    scanner->fault = message;
+    return false;
+}
+
+/* The next byte, or 0 at the end. */
+ALWAYS_INLINE char peek(const Scanner *scanner) {
+    return scanner->at < scanner->end ? scanner->bytes[scanner->at] : 0;
+}
+
+ALWAYS_INLINE char peek_past_space(Scanner *scanner) {
+    for (;; scanner->at++) {
+        char c = peek(scanner);
+        if ((uint8_t)c > ' ' || (c != ' ' && c != '\n' && c != '\r' && c != '\t'))
+            return c;
+    }
+}
+
+ALWAYS_INLINE bool is_digit(char c) {
+    return c >= '0' && c <= '9';
+}
+
+static bool are_hex_digits(const char *bytes) {
+    for (int i = 0; i < 4; i++) {
+        if (!is_digit(bytes[i]) && ((bytes[i] | 0x20) < 'a' || (bytes[i] | 0x20) > 'f'))
+            return false;
+    }
+    return true;
+}
+
+ALWAYS_INLINE bool scan_string(Scanner *scanner) {
+    uint32_t start = scanner->at++;
+    for (;;) {
+        scanner->at = json_plain_run(scanner->bytes, scanner->at, scanner->end);
+        char c = peek(scanner);
+        if (c == '"') {
+            scanner->at++;
+            return true;
+        }
+        uint32_t left = scanner->end - scanner->at;
+        if (left == 0 || (c == '\\' && left == 1)) {
+            scanner->at = start;
+            return fail(scanner, "Unterminated string starting at");
+        }
+        if (c != '\\')
+            return fail(scanner, "Invalid control character at");
+        char escaped = scanner->bytes[scanner->at + 1];
+        if (escaped == 'u') {
+            scanner->at++;
+            if (left < 7 || !are_hex_digits(scanner->bytes + scanner->at + 1))
+                return fail(scanner, "Invalid \\uXXXX escape");
+            scanner->at += 5;
+        } else if (escaped && strchr("\"\\/bfnrt", escaped)) {
+            scanner->at += 2;
+        } else {
+            return fail(scanner, "Invalid \\escape");
+        }
+    }
+}
+
+ALWAYS_INLINE bool scan_digits(Scanner *scanner) {
+    uint32_t start = scanner->at;
+    while (is_digit(peek(scanner)))
+        scanner->at++;
+    return scanner->at > start;
+}
+
+/* Takes the longest number that is there; what follows it is the caller's to judge. */
+ALWAYS_INLINE bool scan_number(Scanner *scanner) {
+    uint32_t valid = scanner->at;
+    if (peek(scanner) == '-')
+        scanner->at++;
+    if (peek(scanner) == '0') {
+        scanner->at++;
+    } else if (!scan_digits(scanner)) {
+        scanner->at = valid;
+        return false;
+    }
+    if (peek(scanner) == '.') {
+        valid = scanner->at++;
+        if (!scan_digits(scanner))
+            scanner->at = valid;
+    }
+    if ((peek(scanner) | 0x20) == 'e') {
+        valid = scanner->at++;
+        if (peek(scanner) == '+' || peek(scanner) == '-')
+            scanner->at++;
+        if (!scan_digits(scanner))
+            scanner->at = valid;
+    }
+    return true;
+}
+
+ALWAYS_INLINE bool scan_word(Scanner *scanner, const char *word) {
+    uint32_t size = strlen(word);
+    if (scanner->end - scanner->at < size || memcmp(scanner->bytes + scanner->at, word, size) != 0)
+        return false;
+    scanner->at += size;
+    return true;
+}
+
+ALWAYS_INLINE bool scan_scalar(Scanner *scanner, char first, bool allow_non_finite) {
+    if (first == '"')
+        return scan_string(scanner);
+    if (scan_number(scanner) || scan_word(scanner, "true") || scan_word(scanner, "false") ||
+        scan_word(scanner, "null"))
+        return true;
+    if (allow_non_finite && (scan_word(scanner, "NaN") || scan_word(scanner, "Infinity") ||
+                             scan_word(scanner, "-Infinity")))
+        return true;
+    return fail(scanner, "Expecting value");
+}
+
+ALWAYS_INLINE bool scan_key(Scanner *scanner) {
+    if (peek_past_space(scanner) != '"')
+        return fail(scanner, "Expecting property name enclosed in double quotes");
+    TRY(scan_string(scanner));
+    if (peek_past_space(scanner) != ':')
+        return fail(scanner, "Expecting ':' delimiter");
+    scanner->at++;
+    return true;
+}
+
+static Node *node_at(const Buffer *nodes, uint32_t index) {
+    return (Node *)nodes->blob->bytes + index;
+}
+
+/* While a node is open, its `after` holds the index of the node around it. */
+ALWAYS_INLINE bool scan_text(Scanner *scanner, Buffer *nodes, bool allow_non_finite) {
+    uint32_t open = NO_NODE;
+    char closer = 0;
+    for (;;) {
+        if (closer == '}')
+            TRY(scan_key(scanner));
+        if (open != NO_NODE)
+            node_at(nodes, open)->count++;
+        char c = peek_past_space(scanner);
+        if (c == '{' || c == '[') {
+            Node node = {.start = scanner->at++, .after = open};
+            open = nodes->size / sizeof(Node);
+            *(Node *)buffer_extend(nodes, sizeof(Node)) = node;
+            closer = c == '{' ? '}' : ']';
+            if (peek_past_space(scanner) != closer)
+                continue;
+        } else {
+            TRY(scan_scalar(scanner, c, allow_non_finite));
+        }
+        while (open != NO_NODE && peek_past_space(scanner) == closer) {
+            Node *node = node_at(nodes, open);
+            open = node->after;
+            node->end = scanner->at++;
+            node->after = nodes->size / sizeof(Node);
+            if (open != NO_NODE)
+                closer = scanner->bytes[node_at(nodes, open)->start] == '{' ? '}' : ']';
+        }
+        if (open == NO_NODE) {
+            peek_past_space(scanner);
+            return scanner->at == scanner->end || fail(scanner, "Extra data");
+        }
+        if (peek(scanner) != ',')
+            return fail(scanner, "Expecting ',' delimiter");
+        scanner->at++;
+    }
+}
+
+JsonFault json_scan(Document *document) {
+    Scanner scanner = {.bytes = document->text->bytes, .end = document->text->size};
+    Buffer nodes = {0};
+    scan_text(&scanner, &nodes, !document->verbatim);
+    document->nodes = nodes.blob;
+    return (JsonFault){scanner.fault, scanner.at};
+}

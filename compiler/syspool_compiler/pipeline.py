@@ -1,0 +1,64 @@
+"""The compiler's passes, in order."""
+
+from dataclasses import dataclass
+
+from syspool_compiler import loader
+from syspool_compiler.backend import linker
+from syspool_compiler.diagnostics import Diagnostic, Report
+from syspool_compiler.nodes import Json, to_json
+from syspool_compiler.sites import Context
+from syspool_compiler.workflow.lower_playbook import lower_playbook
+from syspool_compiler.workflow.model import Call, Playbook
+from syspool_compiler.workflow.read_playbook import read_playbook
+from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
+from syspool_protocol.manifest import SECTION_NAME, Manifest, digest
+
+
+@dataclass(frozen=True)
+class CompiledPlaybook:
+    wasm: bytes
+    manifest: Manifest
+    text: str  # the source, decoded
+    document: dict[str, Json]  # the source, parsed
+    warnings: tuple[Diagnostic, ...]
+
+
+def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledPlaybook:
+    """Compile a playbook, or raise a CompileError that holds all of its faults.
+
+    `file` is used in diagnostics only: the same source always gives the same module.
+    """
+    document = loader.load(source, file)
+    report = document.report
+    playbook = read_playbook(document.root, report)
+    _check_declared_capabilities(playbook, report)
+    if not playbook.steps:
+        report.raise_errors()
+    # Lowering finds the faults in templates and Python, so it runs even after other errors.
+    program = lower_playbook(playbook, Context(report))
+    report.raise_errors()
+    linked = linker.link(program)
+    manifest = Manifest(
+        path=playbook.path,
+        source_digest=digest(document.text.encode()),
+        capabilities=tuple(map(Capability, linked.imports)),
+        resident=playbook.resident,
+        source_map=tuple(program.sites),
+    )
+    wasm = linker.with_custom_section(
+        linked.wasm, SECTION_NAME, manifest.model_dump_json().encode()
+    )
+    parsed = to_json(document.root)
+    assert isinstance(parsed, dict)
+    return CompiledPlaybook(wasm, manifest, document.text, parsed, report.diagnostics)
+
+
+def _check_declared_capabilities(playbook: Playbook, report: Report) -> None:
+    if playbook.declared_capabilities is None:
+        return
+    needs_declaring = set(Capability) - AMBIENT_CAPABILITIES - playbook.declared_capabilities
+    for step in playbook.steps.values():
+        for call in (task.work for task in step.tasks()):
+            if isinstance(call, Call) and call.kind in needs_declaring:
+                message = f"the capability `{call.kind}` is used but not declared"
+                report.error(call.at, message, "add it to `executor.capabilities`")

@@ -1,0 +1,1 @@
+"""From Jinja templates to IR. Jinja2 supplies the parser and nothing else."""

@@ -1,0 +1,84 @@
+"""Lowers one call of a tool to code that ends with an `Outcome`.
+
+A tool with an effect queues a request and yields. Its fiber goes on when the outcome has come.
+"""
+
+from syspool_compiler import ir
+from syspool_compiler.builder import Builder
+from syspool_compiler.nodes import Scalar
+from syspool_compiler.python.library_code import helper
+from syspool_compiler.python.step import compile_step
+from syspool_compiler.workflow.model import Call
+from syspool_compiler.workflow.names import Names, Table
+
+_NO_INPUTS = Table(ir.NONE)
+
+
+def lower_call(
+    builder: Builder, names: Names, call: Call, deadline: ir.Operand | None
+) -> ir.Operand:
+    if call.kind == "python":
+        return _python(builder, names, call, deadline)
+    values = names.values(builder)
+    given = {name: values.value(node) for name, node in call.parameters.items()}
+    if call.kind == "noop":
+        if "result" in given:
+            return helper(builder, "outcomes.Outcome", given["result"])
+        return helper(builder, "tools.noop", given.get("message", ir.NONE))
+    parameters = builder.dict_of([(ir.Constant(name), value) for name, value in given.items()])
+    if deadline is not None and call.kind in ("http", "playbook"):
+        helper(builder, "deadlines.Deadline.shorten_timeout", deadline, parameters)
+    payload = [(names.inputs or _NO_INPUTS).slot] if call.kind == "playbook" else []
+    helper(builder, f"tools.request_{call.kind}", parameters, *payload)
+    builder.yield_value()
+    return helper(builder, f"tools.{call.kind}_outcome")
+
+
+def wait(builder: Builder, seconds: ir.Operand, deadline: ir.Operand | None) -> None:
+    if deadline is not None:
+        seconds = helper(builder, "deadlines.Deadline.clip", deadline, seconds)
+    with builder.when(seconds):
+        builder.native(
+            "request_timer", builder.dict_of([(ir.Constant("seconds"), seconds)]), ir.NONE
+        )
+        builder.yield_value()
+
+
+def _python(builder: Builder, names: Names, call: Call, deadline: ir.Operand | None) -> ir.Operand:
+    source, inputs = call.parameters.get("code"), names.inputs or _NO_INPUTS
+    if not isinstance(source, Scalar):
+        return ir.NONE  # the fault has been reported
+    given = {*inputs.keys, *names.loop_variables}
+    step = compile_step(names.context, source, call.imports, given, inputs.is_open)
+    own_inputs = helper(builder, "tools.python_inputs", inputs.slot)
+    variables = builder.dict_of(
+        [(ir.Constant(name), item) for name, item in names.loop_variables.items()]
+    )
+    context: ir.Operand = ir.NONE
+    if step.mentions & {"context", "variables"}:
+        state = (
+            names.workload,
+            names.steps,
+            names.tasks or _NO_INPUTS,
+            inputs,
+            *map(names.scopes.__getitem__, ("ctx", "iter", "vars")),
+        )
+        context = helper(
+            builder, "tools.template_names", *(each.slot for each in state), variables, names.job
+        )
+    step_globals = helper(
+        builder, "tools.python_globals", own_inputs, variables, context, names.job
+    )
+    outcome, raised, done = builder.temporary(), ir.Label(), ir.Label()
+    with builder.catching(raised):
+        result = builder.native(
+            "to_data", builder.call(ir.Constant(step.function), step_globals, own_inputs)
+        )
+    builder.move(outcome, helper(builder, "outcomes.Outcome", result))
+    builder.jump(done)
+    builder.place(raised)
+    builder.move(outcome, helper(builder, "tools.python_failure", builder.native("exception_take")))
+    builder.place(done)
+    if "sleep" in step.mentions:
+        wait(builder, helper(builder, "time._take_owed_seconds"), deadline)
+    return outcome

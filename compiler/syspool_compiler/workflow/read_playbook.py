@@ -1,0 +1,135 @@
+"""Checks a playbook's top level: what it is called, what it takes, and where it starts."""
+
+import re
+
+from syspool_compiler.diagnostics import Report, did_you_mean
+from syspool_compiler.nodes import Node, Scalar, Sequence, describe
+from syspool_compiler.workflow.fields import Fields, as_name
+from syspool_compiler.workflow.model import Playbook, Step
+from syspool_compiler.workflow.read_steps import read_step
+from syspool_compiler.workflow.read_tools import ToolReader
+from syspool_protocol.abi import Capability
+from syspool_protocol.manifest import Residency
+
+API_VERSIONS = ("noetl.io/v2", "noetl.io/v10")
+MOST_COPIES = 16
+
+_LONGEST_PATH = 512
+_RESERVED_FOR_ANCHORS = ("x-", "_", ".")
+
+
+def read_playbook(root: Node, report: Report) -> Playbook:
+    fields = Fields(root, "a playbook", report)
+    for key, choices in (("apiVersion", API_VERSIONS), ("kind", ("Playbook",))):
+        if fields.take(key, required=True):
+            fields.choice(key, choices, choices[0])
+    metadata = Fields(fields.take("metadata", required=True), "`metadata`", report, fields.at)
+    path = _path(metadata)
+    workload = fields.nested("workload")
+    tools = ToolReader(report, path, fields.items("workbook"))
+    steps = _steps(fields, tools)
+    executor = fields.nested("executor")
+    fields.ignore("keychain")
+    # NoETL keeps unknown keys at the top, and people put their YAML anchors there.
+    for key in fields.unknown():
+        if not key.startswith(_RESERVED_FOR_ANCHORS):
+            report.warn(fields.key_at(key), f"`{key}` has no effect", fields.hint_for(key))
+    return Playbook(
+        path=path,
+        workload=workload.mapping if workload.is_mapping else None,
+        steps=steps,
+        entry=_entry(executor.nested("spec"), steps),
+        resident=_residency(metadata),
+        declared_capabilities=_capabilities(executor),
+    )
+
+
+def _path(metadata: Fields) -> str:
+    name = metadata.name("name", required=metadata.is_mapping and "path" not in metadata)
+    source = metadata.name("path") or name
+    if source is None:
+        return ""
+    path = str(source.value)
+    segments = path.split("/")
+    if len(path) > _LONGEST_PATH:
+        problem = f"is longer than {_LONGEST_PATH} characters"
+    elif any(segment.strip() in ("", ".", "..") for segment in segments):
+        problem = "has an empty, `.` or `..` segment"
+    elif not path.isprintable() or "\\" in path or re.search(r"(^|/)\s|\s(/|$)", path):
+        problem = "has a control character, a backslash, or a space at the edge of a segment"
+    else:
+        return path
+    metadata.report.error(source.at, f"the path {problem}", "write it like `shop/restock`")
+    return ""
+
+
+def _steps(fields: Fields, tools: ToolReader) -> dict[str, Step]:
+    report = fields.report
+    workflow = fields.mapping.values.get("workflow")
+    if isinstance(workflow, Sequence) and not workflow.items:
+        report.error(workflow.at, "`workflow` needs at least one step")
+    steps: dict[str, Step] = {}
+    for node in fields.items("workflow", required=True):
+        step = read_step(node, tools, report)
+        if step.name in steps:
+            first = steps[step.name].at.line
+            report.error(step.at, f"duplicate step `{step.name}`: it is also on line {first}")
+        elif step.name:
+            steps[step.name] = step
+    for step in steps.values():
+        for target in step.targets():
+            if target.step not in steps:
+                report.error(target.at, _no_step(target.step, steps))
+    return steps
+
+
+def _no_step(name: str, steps: dict[str, Step]) -> str:
+    hint = did_you_mean(name, steps)
+    return f"no step `{name}`; {hint}" if hint else f"no step `{name}`"
+
+
+def _entry(spec: Fields, steps: dict[str, Step]) -> str:
+    if "final_step" in spec:
+        spec.report.warn(
+            spec.key_at("final_step"), "`final_step` has no effect", "route to it with arcs"
+        )
+    named = spec.name("entry_step")
+    if named is not None and named.value in steps:
+        return str(named.value)
+    if named is not None:
+        spec.report.error(named.at, _no_step(str(named.value), steps))
+    return "start" if "start" in steps else next(iter(steps), "")
+
+
+def _residency(metadata: Fields) -> Residency:
+    fields = metadata.nested("resident")
+    copies, sharded = fields.take("copies"), fields.take("sharded")
+    fields.finish()
+    match copies:
+        case None:
+            count = 1
+        case Scalar(value=int(count)) if 1 <= count <= MOST_COPIES:
+            pass
+        case _:
+            fields.report.error(
+                copies.at, f"`copies` must be a whole number from 1 to {MOST_COPIES}"
+            )
+            count = 1
+    is_sharded = sharded.value if isinstance(sharded, Scalar) else None
+    if sharded is not None and not isinstance(is_sharded, bool):
+        fields.report.error(sharded.at, f"`sharded` must be true or false, not {describe(sharded)}")
+    return Residency(copies=count, sharded=is_sharded is True)
+
+
+def _capabilities(executor: Fields) -> frozenset[str] | None:
+    if "capabilities" not in executor:
+        return None
+    known = [capability.value for capability in Capability]
+    declared = set()
+    for node in executor.items("capabilities"):
+        if name := as_name(node, "a capability", executor.report):
+            declared.add(str(name.value))
+            if name.value not in known:
+                hint = did_you_mean(str(name.value), known) or f"there are: {', '.join(known)}"
+                executor.report.error(name.at, f"no capability `{name.value}`", hint)
+    return frozenset(declared)
