@@ -1,0 +1,17 @@
+"""The benchmarks still run. What they measure is not asserted here."""
+
+import subprocess
+import sys
+
+
+def test_a_small_run_gives_a_ratio(pytestconfig):
+    ended = subprocess.run(
+        [sys.executable, "-m", "benchmarks", "outbox", "--repeats=1", "--rows=1500"],
+        cwd=pytestconfig.rootpath,
+        capture_output=True,
+        text=True,
+    )
+    assert ended.stderr == ""
+    rows = [line.split(" | ") for line in ended.stdout.splitlines() if line.startswith("| Outbox")]
+    assert len(rows) == 3
+    assert all(float(ratio.split()[0]) > 0 for _, _, _, ratio, _ in rows)
