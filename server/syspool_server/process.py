@@ -36,13 +36,22 @@ def serve(settings: ServerSettings) -> None:
 
 
 async def _serve_until_signalled(settings: ServerSettings) -> None:
+    started, stop = asyncio.Event(), asyncio.Event()
+
     async def run() -> None:
         async with running(settings):
-            await asyncio.Event().wait()
+            started.set()
+            await stop.wait()
+
+    def on_signal() -> None:
+        # A start is abandoned, and so is a drain at the second signal.
+        if stop.is_set() or not started.is_set():
+            task.cancel()
+        stop.set()
 
     task = asyncio.create_task(run())
     for signal_number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(signal_number, task.cancel)
+        asyncio.get_running_loop().add_signal_handler(signal_number, on_signal)
     with suppress(asyncio.CancelledError):
         await task
     log.info("stopped")
@@ -106,11 +115,16 @@ class _HttpServer(uvicorn.Server):
 class _Tasks:
     def __init__(self, group: asyncio.TaskGroup) -> None:
         self._group = group
-        self.started: list[asyncio.Task[None]] = []
+        self._started: list[asyncio.Task[None]] = []
 
     def start(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        self.started.append(self._group.create_task(work, name=name))
-        return self.started[-1]
+        self._started.append(self._group.create_task(work, name=name))
+        return self._started[-1]
+
+    async def cancel(self) -> None:
+        # More than once, since `wait_for` in Python 3.11 can swallow a cancellation.
+        while unfinished := [task for task in self._started if task.cancel()]:
+            await asyncio.wait(unfinished, timeout=1)
 
 
 @asynccontextmanager
@@ -119,9 +133,10 @@ async def _watched_tasks() -> AsyncIterator[_Tasks]:
     try:
         async with asyncio.TaskGroup() as group:
             tasks = _Tasks(group)
-            yield tasks
-            for task in tasks.started:
-                task.cancel()
+            try:
+                yield tasks
+            finally:
+                await tasks.cancel()
     except ExceptionGroup as errors:
         first = errors.exceptions[0]
         if not isinstance(first, SyspoolError):

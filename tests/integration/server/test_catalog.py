@@ -1,0 +1,112 @@
+"""Versions, modules, and what becomes of shipped playbooks over restarts and upgrades."""
+
+import asyncio
+import base64
+
+from syspool_protocol import subjects, wire
+from syspool_protocol.manifest import digest, read_manifest
+from tests.support.control_plane import playbook
+
+
+async def register(server, content):
+    return await server.post("catalog/register", content=content)
+
+
+async def latest(server, path):
+    entry = await server.post("catalog/resource", path=path, version="latest")
+    return entry["version"], entry["content"]
+
+
+async def test_a_registered_playbook_can_be_fetched_listed_and_downloaded(server):
+    first = await register(server, playbook(greeting="one"))
+    second = await register(server, playbook(greeting="two"))
+    await register(server, playbook("shop/other"))
+    assert (first["status"], first["kind"], first["version"]) == ("success", "playbook", 1)
+    assert await latest(server, "shop/hello") == (2, playbook(greeting="two"))
+
+    old = await server.post("catalog/resource", catalog_id=first["catalog_id"])
+    assert old == await server.post("catalog/resource", path="shop/hello", version=1)
+    assert old["payload"]["workflow"][0]["tool"]["result"] == {"greeting": "one"}
+    listed = await server.post("catalog/list", path="shop/hello", resource_type="Playbook")
+    assert [entry["catalog_id"] for entry in listed["entries"]] == [
+        second["catalog_id"],
+        first["catalog_id"],
+    ]
+
+    [head] = (await server.post("internal/catalog/heads", paths=["shop/hello", "absent"]))["heads"]
+    module = await server.http.get(f"/api/internal/catalog/{head['catalog_id']}/module")
+    assert head["version"] == 2
+    assert module.headers["ETag"] == f'"{digest(module.content)}"' == f'"{head["digest"]}"'
+    assert read_manifest(module.content).path == "shop/hello"
+
+    for wanted in [{"path": "absent"}, {"path": "shop/hello", "version": 3}, {"catalog_id": 1}]:
+        assert (await server.try_post("catalog/resource", **wanted)).status_code == 404
+    assert (await server.try_post("catalog/resource")).status_code == 422
+
+
+async def test_only_content_equal_to_the_latest_makes_no_version(server):
+    replies = [await register(server, playbook(greeting=word)) for word in "aaba"]
+    assert [(reply["version"], reply["changed"]) for reply in replies] == [
+        *((1, True), (1, False), (2, True), (3, True))
+    ]
+
+
+async def test_registrations_that_race_get_a_version_each(server):
+    replies = await asyncio.gather(*(register(server, playbook(greeting=w)) for w in "abcdef"))
+    assert sorted(reply["version"] for reply in replies) == [1, 2, 3, 4, 5, 6]
+
+
+async def test_content_may_be_base64_of_a_file_in_any_encoding(server):
+    await register(server, base64.encodebytes(playbook(greeting="é").encode("utf-16")).decode())
+    assert await latest(server, "shop/hello") == (1, playbook(greeting="é"))
+
+
+async def test_a_playbook_may_hold_text_that_jsonb_cannot(server):
+    content = playbook(greeting='"a\\0b"')
+    await register(server, content)
+    assert await latest(server, "shop/hello") == (1, content)
+
+
+async def test_what_does_not_compile_is_refused_with_its_place_and_the_old_version_stays(server):
+    await register(server, playbook())
+    broken = playbook().replace("kind: noop", "kind: nop")
+    response = await server.try_post("catalog/register", content=broken, file="hello.yaml")
+    assert response.status_code == 422
+    assert wire.describe_refusal(response.content).startswith("hello.yaml:6:")
+    assert await latest(server, "shop/hello") == (1, playbook())
+
+
+async def test_system_tool_kinds_are_refused_outside_system(server):
+    content = playbook("shop/hello").replace("kind: noop", "kind: system_call")
+    response = await server.try_post("catalog/register", content=content)
+    assert response.status_code == 422
+    assert "system/" in response.json()["detail"]
+
+
+async def test_a_new_version_is_announced(server, broker):
+    announcements = await broker.subscribe(subjects.CATALOG_CHANGED)
+    await broker.flush()
+    registered = await register(server, playbook())
+    message = await announcements.next_msg(timeout=30)
+    assert wire.decode(wire.ModuleRef, message.data) == wire.ModuleRef(**registered)
+
+
+async def test_an_upgrade_replaces_a_shipped_version_but_never_the_operators(start, tmp_path):
+    def release(greeting):
+        (tmp_path / "nested").mkdir(exist_ok=True)
+        (tmp_path / "a.yaml").write_text(playbook("system/a", greeting))
+        (tmp_path / "nested/b.yaml").write_text(playbook("system/nested/b", greeting))
+
+    release("old")
+    server, _ = await asyncio.gather(start(), start())
+    assert await latest(server, "system/a") == (1, playbook("system/a", "old"))
+    await register(server, playbook("system/a", "mine"))
+
+    await start()
+    assert await latest(server, "system/a") == (2, playbook("system/a", "mine"))
+    assert await latest(server, "system/nested/b") == (1, playbook("system/nested/b", "old"))
+
+    release("new")
+    await start()
+    assert await latest(server, "system/a") == (2, playbook("system/a", "mine"))
+    assert await latest(server, "system/nested/b") == (2, playbook("system/nested/b", "new"))
