@@ -1,5 +1,7 @@
 """Playbook modules written by hand, to test the host on what the compiler would never make."""
 
+import struct
+
 import wasmtime
 
 from syspool_protocol.abi import Capability
@@ -55,3 +57,13 @@ def wat_module(
         (i64.const {512 << 32 | len(COMPLETED)})))
     """
     return bytes(wasmtime.wat2wasm(text))
+
+
+def frame(effect_id: int, head: bytes = b"{}", body: bytes = b"") -> bytes:
+    return struct.pack("<III", effect_id, len(head), len(body)) + head + body
+
+
+def asking(capability: Capability, frames: bytes) -> bytes:
+    """A module that queues the frames, and completes at the first outcome."""
+    call = f"(drop (call ${capability} (i32.const {DATA_AT}) (i32.const {len(frames)})))"
+    return wat_module(call, answer=SUSPENDED, data=frames, imports=(capability,))

@@ -1,4 +1,3 @@
-import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +11,7 @@ from syspool_protocol.errors import InvalidModule
 from syspool_worker import CapabilityDenied, Grant, Instance, Limits, Module, Request, Turn
 from syspool_worker.engine import engine
 from syspool_worker.grant import MIB
-from tests.support.wat import DATA_AT, SUSPENDED, wat_module
+from tests.support.wat import DATA_AT, SUSPENDED, asking, frame, wat_module
 
 SPIN = "(loop $again (br $again))"
 HTTP = (Capability.HTTP,)
@@ -27,17 +26,8 @@ def run(wasm: bytes, **limits: float) -> Turn:
         return instance.run()
 
 
-def frame(effect_id: int, head: bytes = b"{}", body: bytes = b"") -> bytes:
-    return struct.pack("<III", effect_id, len(head), len(body)) + head + body
-
-
-def asking(frames: bytes) -> bytes:
-    call = f"(drop (call $http (i32.const {DATA_AT}) (i32.const {len(frames)})))"
-    return wat_module(call, answer=SUSPENDED, data=frames, imports=HTTP)
-
-
 def test_effects_are_handed_over_and_their_outcomes_resume_the_guest():
-    module = Module(asking(frame(1, b'{"a":1}', b"body") + frame(2)))
+    module = Module(asking(Capability.HTTP, frame(1, b'{"a":1}', b"body") + frame(2)))
     with Instance(module, granted()) as instance:
         turn = instance.run()
         assert turn.answer.status == "suspended"
@@ -61,7 +51,7 @@ def test_clock_and_randomness_come_from_the_caller():
 
 
 def test_an_import_outside_the_grant_is_not_linked():
-    module = Module(asking(frame(1)))
+    module = Module(asking(Capability.HTTP, frame(1)))
     Instance(module, granted()).close()  # an earlier, wider grant must leave nothing behind
     with pytest.raises(CapabilityDenied, match="would need the capability http"):
         Instance(module, Grant())
@@ -139,7 +129,7 @@ def test_deep_recursion_names_the_stack():
 
 
 def test_a_flood_of_effects_names_its_limit():
-    turn = run(asking(b"".join(frame(n) for n in range(6))), effects_in_flight=5)
+    turn = run(asking(Capability.HTTP, b"".join(frame(n) for n in range(6))), effects_in_flight=5)
     assert "the limit of 5 effects in flight" in turn.answer.error
     assert turn.requests == []
 
@@ -156,7 +146,7 @@ def test_a_range_outside_memory_is_an_error_and_never_short_data(pointer, length
         (wat_module("(return (i64.const -1))"), "outside its memory"),
         (wat_module(answer="not json"), "answer is malformed"),
         (wat_module(answer=SUSPENDED), "has asked for no effect"),
-        (asking(frame(1, b"{}", b"body")[:-1]), "longer than its buffer"),
+        (asking(Capability.HTTP, frame(1, b"{}", b"body")[:-1]), "longer than its buffer"),
         (wat_module("(unreachable)"), "unreachable"),
     ],
     ids=["answer out of range", "answer not JSON", "waits for nothing", "short frame", "trap"],
