@@ -27,7 +27,7 @@ BATCH = 1000
 BASELINE_STREAM = "BASELINE"
 
 _PAYLOAD_BYTES = 1024
-_POLL_SECONDS = 0.005
+_POLL_SECONDS = 0.02  # more often, and the polling would take a share of the cores
 _GIVE_UP_SECONDS = 300
 
 _event_ids = itertools.count(2**60)

@@ -17,8 +17,6 @@ TOKEN_VARIABLE = "NOETL_INTERNAL_API_TOKEN"
 KEYCHAIN_VARIABLE = "NOETL_KEYCHAIN_ENV_VARS"
 DATABASE_VARIABLE = "SYSPOOL_DATABASE_URL"
 
-_READINESS_ROUTES = {"server": "/api/ready", "worker": "/readyz"}
-
 # These would point a child at some other deployment, or give it that deployment's secrets.
 _ELSEWHERE = re.compile(
     r"(NOETL_|NATS_|PG|WORKER_|UVICORN_).*|(?i:.*_proxy)|PORT|WEB_CONCURRENCY|SYSPOOL_TOKEN"
@@ -34,7 +32,7 @@ class Service(Child):
     ) -> None:
         command = [sys.executable, "-P", "-m", "syspool", *arguments]
         super().__init__(name, command, env=env, cwd=run_folder, run_folder=run_folder)
-        self._readiness_route = _READINESS_ROUTES[arguments[0]]
+        self._is_server = arguments[0] == "server"
 
     @property
     def url(self) -> str | None:
@@ -55,17 +53,16 @@ class Service(Child):
             return False
         connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=5)
         try:
-            connection.request("GET", self._readiness_route)
+            connection.request("GET", "/api/ready" if self._is_server else "/readyz")
             reply = connection.getresponse()
-            return reply.status == http.client.OK and self._says_ready(reply.read())
+            if reply.status != http.client.OK:
+                return False
+            # A server takes work before its streams exist, but a user of the stack expects them.
+            return not self._is_server or bool(json.load(reply)["broker"])
         except (OSError, http.client.HTTPException):
             return False
         finally:
             connection.close()
-
-    def _says_ready(self, body: bytes) -> bool:
-        # A server takes work before its streams exist, but a client of the stack expects them.
-        return self._readiness_route != _READINESS_ROUTES["server"] or json.loads(body)["broker"]
 
 
 def inherited_aliases() -> list[str]:

@@ -93,6 +93,14 @@ def test_a_part_that_cannot_start_stops_the_rest(shell):
     assert not list(shell.home.glob(".syspool/run/*.pid"))
 
 
+def test_a_stop_while_starting_leaves_nothing_half_made(shell):
+    process, output = shell.spawn("up", "--port", 0)
+    wait_until((shell.home / ".syspool/run/initdb.log").exists)
+    process.terminate()
+    assert process.wait(timeout=90) == 0, output.read_text()
+    assert shell.up(shell.home / ".syspool", "--workers", 0).fetchval("select 1") == 1
+
+
 def test_another_deployments_variables_lead_nothing_astray(shell):
     with socket.create_server(("127.0.0.1", 0)) as decoy:
         address = f"127.0.0.1:{decoy.getsockname()[1]}"
