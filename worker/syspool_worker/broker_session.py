@@ -16,6 +16,7 @@ from syspool_worker.deliveries import (
     TERM,
     Held,
     Receipt,
+    is_ack_subject,
     nak,
     pull,
     read_receipt,
@@ -110,7 +111,7 @@ class BrokerSession:
         batch = min(max(request.batch, 1), MAX_BATCH)
         wait = min(max(request.timeout_ms, 0), MAX_WAIT_MS) / 1000
         messages = await pull(await broker.link(), request.stream, request.consumer, batch, wait)
-        return [(m, receipt) for m in messages if (receipt := read_receipt(m.reply))]
+        return [(message, read_receipt(message.reply)) for message in messages]
 
     async def _consume(self, broker: Broker, request: effects.NatsConsume) -> Outcome:
         pulled = await self._pull(broker, request)
@@ -163,17 +164,20 @@ class BrokerSession:
 
     async def _settle(self, broker: Broker, request: effects.SubscriptionSettle) -> Outcome:
         # An ack id is a subject, so it must be proved to be that of a granted stream's message.
+        held = self._held_at(broker)
         valid, errors = [], []
         for ack_id in request.ack_ids:
-            if (receipt := read_receipt(ack_id)) is None:
-                errors.append(f"{ack_id[:200]!r} is not an ack id")
-            else:
-                guards.check_stream(receipt.stream, self._grant)
+            if ack_id in held.receipts:
                 valid.append(ack_id)
+            elif is_ack_subject(ack_id):
+                guards.check_stream(read_receipt(ack_id).stream, self._grant)
+                valid.append(ack_id)
+            else:
+                errors.append(f"{ack_id[:200]!r} is not an ack id")
         delay = min(request.nack_delay_ms, _MAX_NACK_DELAY_MS) / 1000
         verdict = {"ack": ACK, "term": TERM, "nack": nak(delay)}[request.operation]
         # Released first, since a keep-alive that followed a nack would undo its delay.
-        self._held_at(broker).release(valid)
+        held.release(valid)
         await settle(broker, [(ack_id, verdict) for ack_id in valid])
         return Outcome(
             {

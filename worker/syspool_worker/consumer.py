@@ -80,9 +80,8 @@ class CommandConsumer:
                 await asyncio.sleep(RECONNECT_SECONDS)
                 continue
             for message in messages:
-                if receipt := read_receipt(message.reply):
-                    self._running += 1
-                    commands.create_task(self._handle(message, receipt))
+                self._running += 1
+                commands.create_task(self._handle(message, read_receipt(message.reply)))
 
     async def _prepare(self, jetstream: JetStreamContext) -> None:
         """Create the consumer, or bring the one that exists in line. Its ack wait is kept."""

@@ -20,12 +20,8 @@ IN_PROGRESS = b"+WPI"
 
 _PULL_BYTES = 4 * MIB
 _KEEP_ALIVE_CHECK_SECONDS = 0.25
-_TOKEN = r"[^\s.*>]{1,255}"
 # $JS.ACK.[<domain>.<account>.]<stream>.<consumer>.<delivered>.<seq>.<consumer seq>.<time>.<pending>
-_NUMBER = r"([0-9]{1,20})"
-_ACK_SUBJECT = re.compile(
-    rf"\$JS\.ACK\.(?:{_TOKEN}\.{_TOKEN}\.)??({_TOKEN})\.({_TOKEN})" + rf"\.{_NUMBER}" * 5
-)
+_ACK_SUBJECT = re.compile(r"\$JS\.ACK(?:\.[^\s.*>]{1,255}+){2,4}?(?:\.[0-9]{1,20}+){5}")
 
 
 def nak(delay_seconds: float) -> bytes:
@@ -48,11 +44,13 @@ class Receipt(NamedTuple):
     pending: int
 
 
-def read_receipt(ack_subject: str) -> Receipt | None:
-    match = _ACK_SUBJECT.fullmatch(ack_subject)
-    if match is None:
-        return None
-    stream, consumer, delivered, stream_seq, consumer_seq, _, pending = match.groups()
+def is_ack_subject(text: str) -> bool:
+    return text.count(".") in (8, 10) and _ACK_SUBJECT.fullmatch(text) is not None
+
+
+def read_receipt(ack_subject: str) -> Receipt:
+    """Read a subject that came from the broker, or that passed `is_ack_subject`."""
+    stream, consumer, delivered, stream_seq, consumer_seq, _, pending = ack_subject.split(".")[-7:]
     return Receipt(
         stream, consumer, int(delivered), int(stream_seq), int(consumer_seq), int(pending)
     )

@@ -27,8 +27,10 @@ MAX_INSTANCES = 2048
 
 _SLOT_BYTES = 2**32 + 2**26  # address space for one memory and its guard pages
 _TABLE_ELEMENTS = 20_000
-_WARM_SLOTS = 16
-_WARM_BYTES = 512 * 1024  # of a used memory: zeroed for its next guest, not handed back
+_WARM_SLOTS = 4
+# This much of a used memory is zeroed for its next guest rather than handed back. Faulting it in
+# again would double the guest's time for a batch of 1,000 rows.
+_WARM_BYTES = 8 * 1024 * 1024
 
 
 def _pool_memories(config: wasmtime.Config) -> None:
