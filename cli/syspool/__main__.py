@@ -227,7 +227,8 @@ def _exit(succeeded: bool) -> NoReturn:
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for text that the locale lacks
+        # JSON is UTF-8 whatever the locale, and a file's name may be no text at all.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         app(prog_name="syspool")
     except (SyspoolError, OSError) as error:  # a full disk is no more a bug than a typo is

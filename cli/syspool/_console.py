@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from syspool_protocol.errors import SyspoolError
 
+_CONTROLS = (*range(0x20), *range(0x7F, 0xA0))
+_ESCAPES = {code: f"\\x{code:02x}" for code in _CONTROLS if chr(code) not in "\t\n"}
+
 
 class Verdict(NamedTuple):
     """How an execution ended. The result stays JSON text, as decoding would round its numbers."""
@@ -26,9 +29,7 @@ def answer(text: str) -> None:
 
 
 def answer_json(text: bytes) -> None:
-    """JSON is UTF-8 whatever the locale."""
-    sys.stdout.buffer.write(text + b"\n")
-    sys.stdout.buffer.flush()
+    print(text.decode(errors="replace"), flush=True)
 
 
 def answer_table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -76,8 +77,3 @@ def _cell(value: object) -> str:
 def _printable(text: str) -> str:
     """Escape the control characters with which a playbook or a row could drive the terminal."""
     return text.translate(_ESCAPES)
-
-
-_ESCAPES = {
-    code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0)) if chr(code) not in "\t\n"
-}

@@ -6,12 +6,18 @@ from pathlib import Path
 
 from syspool._errors import InputError
 
+_MAX_MEGABYTES = 64  # far above the compiler's own limit; this one is for files that never end
+
 
 def read_bytes(file: Path) -> bytes:
     try:
-        return file.read_bytes()
+        with file.open("rb") as stream:
+            content = stream.read(_MAX_MEGABYTES * 2**20 + 1)
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from error
+    if len(content) > _MAX_MEGABYTES * 2**20:
+        raise InputError(f"cannot read {file}: it is larger than {_MAX_MEGABYTES} MiB")
+    return content
 
 
 def write_bytes(file: Path, content: bytes) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from syspool._compiling import compile_file
 from syspool._console import note
 from syspool._errors import InputError
-from syspool._files import display_name
+from syspool._files import display_name, read_bytes
 from syspool_compiler import CompiledPlaybook, CompileError, compile_playbook
 
 _SUFFIXES = (".yaml", ".yml")
@@ -87,8 +87,8 @@ def _yaml_files_by_folder(*starts: Path) -> Iterator[list[Path]]:
 
 def _declares(file: Path, path: str) -> bool:
     try:
-        source = file.read_bytes() if file.is_file() else b""
-    except OSError:
+        source = read_bytes(file) if file.is_file() else b""
+    except (OSError, InputError):
         return False
     # Compiling is the only sure way to read the path, but most files do not even mention it.
     encodings = ("utf-8", "utf-16-le", "utf-16-be")

@@ -51,12 +51,13 @@ def test_wrong_usage_exits_with_2(shell, arguments, complaint):
 def test_check_reports_on_every_file(shell):
     shell.write("broken.yaml", BROKEN)
     shell.write("echo.yaml", ECHO)
-    ended = shell.run("check", "broken.yaml", "absent.yaml", ".", "echo.yaml")
+    ended = shell.run("check", "broken.yaml", "absent.yaml", ".", "/dev/zero", "echo.yaml")
     assert (ended.returncode, ended.stdout) == (1, "echo.yaml: ok\n")
     assert ended.stderr.startswith("broken.yaml:8:")
     assert "{step: nowhere}" in ended.stderr
     assert "cannot read absent.yaml: No such file" in ended.stderr
     assert "cannot read .: Is a directory" in ended.stderr
+    assert "cannot read /dev/zero: it is larger than" in ended.stderr
 
 
 def test_compile_writes_a_module(shell):
