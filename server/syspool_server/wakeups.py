@@ -22,7 +22,7 @@ _SQL = load_queries("session")
 T = TypeVar("T")
 
 _CHANNEL = "syspool"  # a notification's payload is the topic
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.5
 _PING_SECONDS = 5
 _RECONNECT_SECONDS = 0.5
 
@@ -47,6 +47,9 @@ class Wakeups:
                 if remaining <= 0 or self._closing:
                     break
                 await _wait(woken, min(remaining, _POLL_SECONDS))
+                # No last look: a caller that still cares asks again, and that is a look too.
+                if remaining <= _POLL_SECONDS and not woken.is_set():
+                    break
                 woken.clear()
             return found
         finally:

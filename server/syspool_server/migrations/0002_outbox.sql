@@ -21,6 +21,8 @@ create table noetl.outbox (
     updated_at timestamptz not null default now(),
     unique (execution_id, event_id)
 ) with (
+    -- Every row is updated twice. With room on its own page, the WAL need not repeat its payload.
+    fillfactor = 50,
     -- Every claim steps over the dead entries at the front of the indexes below. By default they
     -- would pile up in proportion to the published rows.
     autovacuum_vacuum_scale_factor = 0,
