@@ -18,9 +18,7 @@ FLAGS = [
     "-mcpu=mvp+simd128+bulk_memory+sign_ext+nontrapping_fptoint+mutable_globals",
     "-mexec-model=reactor",
     "-std=c11",
-    "-O2",
-    "-fno-vectorize",  # SIMD pays only where it is written by hand; elsewhere it is just bulk
-    "-fno-unroll-loops",
+    "-Os",  # the host compiles this code again for every module, in time proportional to its size
     "-flto",
     "-fno-strict-aliasing",
     "-fvisibility=hidden",

@@ -1,66 +1,83 @@
-/* Numbers to and from text. The C library rounds correctly but slowly, so the common short
- * decimals take a path of their own. */
+/* Numbers to and from text. Short decimals, the common case, avoid decimal.c's long arithmetic. */
 #include "runtime.h"
 
 #include <float.h>
 #include <math.h>
-#include <stdio.h>
 #include <stdlib.h>
 
+#define EXACT_POWERS_OF_TEN 22 /* in a double */
+
+static double to_double(const Decimal *decimal) {
+    int exponent = decimal->point - decimal->count;
+    if (decimal->count > DBL_DIG || decimal->is_cut || abs(exponent) > EXACT_POWERS_OF_TEN)
+        return decimal_to_double(decimal);
+    double digits = 0, scale = 1;
+    for (int i = 0; i < decimal->count; i++)
+        digits = digits * 10 + decimal->digits[i];
+    for (int i = 0; i < abs(exponent); i++)
+        scale *= 10;
+    return exponent < 0 ? digits / scale : digits * scale; /* exact operands, so one rounding */
+}
+
+/* Of a valid JSON number. */
 double parse_double(const char *bytes, uint32_t size) {
-    Buffer terminated = {0};
-    put_bytes(&terminated, bytes, size);
-    put_char(&terminated, 0);
-    return strtod(terminated.blob->bytes, NULL);
-}
-
-/* digits * 10^exponent */
-typedef struct {
-    int64_t digits;
-    int exponent;
-} Decimal;
-
-static double value_of_decimal(Decimal decimal) {
-    char written[40];
-    snprintf(written, sizeof written, "%llde%d", (long long)decimal.digits, decimal.exponent);
-    return strtod(written, NULL);
-}
-
-static Decimal round_to_digits(double number, int count) {
-    char written[40];
-    snprintf(written, sizeof written, "%.*e", count - 1, number);
-    Decimal decimal = {0};
-    char *at = written;
-    for (; *at != 'e'; at++) {
-        if (*at != '.')
-            decimal.digits = decimal.digits * 10 + (*at - '0');
-    }
-    decimal.exponent = atoi(at + 1) - (count - 1);
-    return decimal;
+    Decimal decimal;
+    bool negative = bytes[0] == '-';
+    decimal_read(&decimal, bytes + negative, bytes + size);
+    return negative ? -to_double(&decimal) : to_double(&decimal);
 }
 
 /* The fewest digits that read back as this positive number. */
-static Decimal shortest_decimal(double number) {
-    /* Up to 15 digits always survive a double, and the division here is exactly rounded. */
+static void find_shortest(Decimal *shortest, double number) {
     double scale = 1;
-    for (int places = 0; places <= 22 && number * scale < 1e15; places++, scale *= 10) {
+    for (int places = 0; places <= EXACT_POWERS_OF_TEN && number * scale < 1e15; places++) {
         double digits = rint(number * scale);
-        if (digits / scale == number)
-            return (Decimal){digits, -places};
+        if (digits / scale == number) {
+            decimal_from_integer(shortest, digits);
+            shortest->point -= places;
+            return;
+        }
+        scale *= 10;
     }
-    for (int count = number < DBL_MIN ? 1 : 15; count < 17; count++) {
-        Decimal decimal = round_to_digits(number, count);
-        if (value_of_decimal(decimal) == number)
-            return decimal;
-        decimal.digits++; /* above a power of two, the interval that reads back is twice as wide */
-        if (value_of_decimal(decimal) == number)
-            return decimal;
+    Decimal exact;
+    decimal_from_double(&exact, number);
+    for (int count = number < DBL_MIN ? 1 : DBL_DIG;; count++) {
+        *shortest = exact;
+        decimal_round(shortest, count);
+        if (count == DBL_DECIMAL_DIG || to_double(shortest) == number)
+            return;
+        /* Just above a power of two, more numbers read back than just below it. */
+        *shortest = exact;
+        decimal_round_up(shortest, count);
+        if (frexp(number, &(int){0}) == 0.5 && to_double(shortest) == number)
+            return;
     }
-    return round_to_digits(number, 17);
 }
 
-static void put_zeros(Buffer *buffer, int count) {
-    memset(buffer_extend(buffer, count), '0', count);
+/* The digits at these places after the first one; those outside the number are zeros. */
+static void put_digits(Buffer *buffer, const Decimal *decimal, int start, int end) {
+    for (int i = start; i < end; i++)
+        put_char(buffer, '0' + (i >= 0 && i < decimal->count ? decimal->digits[i] : 0));
+}
+
+static void put_fixed(Buffer *buffer, const Decimal *decimal, int places, bool always_point) {
+    int point = decimal->count ? decimal->point : 1;
+    put_digits(buffer, decimal, point > 0 ? 0 : -1, point > 0 ? point : 0);
+    if (places > 0 || always_point)
+        put_char(buffer, '.');
+    put_digits(buffer, decimal, point, point + places);
+}
+
+static void put_scientific(Buffer *buffer, const Decimal *decimal, int places, bool always_point) {
+    int exponent = decimal->count ? decimal->point - 1 : 0;
+    put_digits(buffer, decimal, 0, 1);
+    if (places > 0 || always_point)
+        put_char(buffer, '.');
+    put_digits(buffer, decimal, 1, 1 + places);
+    put_text(buffer, exponent < 0 ? "e-" : "e+");
+    if (abs(exponent) < 10)
+        put_char(buffer, '0');
+    put_int(buffer, abs(exponent));
 }
 
 /* As Python's repr. */
@@ -71,74 +88,56 @@ void put_float(Buffer *buffer, double number) {
         put_text(buffer, number == 0 ? "0.0" : isnan(number) ? "nan" : "inf");
         return;
     }
-    Decimal decimal = shortest_decimal(fabs(number));
-    for (; decimal.digits % 10 == 0; decimal.digits /= 10)
-        decimal.exponent++;
-    Buffer written = {0};
-    put_int(&written, decimal.digits);
-    const char *digits = written.blob->bytes;
-    int count = written.size, point = count + decimal.exponent;
-    if (point > 16 || point < -3) {
-        put_char(buffer, digits[0]);
-        if (count > 1)
-            put_char(buffer, '.');
-        put_bytes(buffer, digits + 1, count - 1);
-        put_text(buffer, point > 0 ? "e+" : "e-");
-        put_zeros(buffer, abs(point - 1) < 10);
-        put_int(buffer, abs(point - 1));
-    } else if (point <= 0) {
-        put_text(buffer, "0.");
-        put_zeros(buffer, -point);
-        put_bytes(buffer, digits, count);
-    } else if (point >= count) {
-        put_bytes(buffer, digits, count);
-        put_zeros(buffer, point - count);
-        put_text(buffer, ".0");
-    } else {
-        put_bytes(buffer, digits, point);
-        put_char(buffer, '.');
-        put_bytes(buffer, digits + point, count - point);
-    }
+    Decimal decimal;
+    find_shortest(&decimal, fabs(number));
+    int places = decimal.count - decimal.point;
+    if (decimal.point > 16 || decimal.point < -3)
+        put_scientific(buffer, &decimal, decimal.count - 1, false);
+    else
+        put_fixed(buffer, &decimal, places > 0 ? places : 1, true);
 }
 
-/* `conversion` is "e", "f" or "g", perhaps after "#", as in printf. */
-NATIVE Value float_format(Value number, Value precision, Value conversion) {
-    int64_t places = int_of(precision);
-    if (places > 10000)
+/* A magnitude in printf's style "e", "f" or "g". `alternate` is its # flag. */
+NATIVE Value float_format(Value number, Value precision, Value style, Value alternate) {
+    double real = float_of(number);
+    if (!isfinite(real))
+        return to_str(number);
+    if (int_of(precision) > 1000000)
         return raise_limit("ValueError", "precision too big");
-    String *wanted = as_string(conversion);
-    char format[] = "%#.*f";
-    format[1] = wanted->size == 2 ? '#' : '-'; /* with no width, '-' changes nothing */
-    format[4] = wanted->bytes[wanted->size - 1];
-    uint32_t room = places + DBL_MAX_10_EXP + 16;
-    Blob *written = new_blob(room);
-    int size = snprintf(written->bytes, room, format, (int)places, float_of(number));
-    return new_string(KIND_STRING, written->bytes, size);
+    int places = int_of(precision), kind = as_string(style)->bytes[0];
+    bool keeps_zeros = truthy(alternate);
+    Decimal decimal;
+    decimal_from_double(&decimal, real);
+    if (kind == 'g') {
+        int significant = places ? places : 1;
+        decimal_round(&decimal, significant);
+        int point = decimal.count ? decimal.point : 1;
+        kind = point > significant || point < -3 ? 'e' : 'f';
+        places = (keeps_zeros ? significant : decimal.count) - (kind == 'e' ? 1 : point);
+    } else {
+        decimal_round(&decimal, places + (kind == 'e' ? 1 : decimal.point));
+    }
+    Buffer written = {0};
+    if (kind == 'e')
+        put_scientific(&written, &decimal, places, keeps_zeros);
+    else
+        put_fixed(&written, &decimal, places, keeps_zeros);
+    return buffer_finish(&written, KIND_STRING);
 }
 
-/* round(number, places) for a float: exact, with ties to even. */
+/* round(number, places) for a float: exact, with a half going to the even neighbour. */
 NATIVE Value float_round(Value number, Value digits) {
     int64_t places;
     TRY(expect_int(digits, &places));
     double real = float_of(number);
-    if (!isfinite(real) || places > 330)
+    if (!isfinite(real) || places > DECIMAL_DIGITS)
         return make_float(real);
     if (places == 0)
         return make_float(rint(real));
-    if (places > 0) {
-        String *written = as_string(float_format(number, make_int(places), text("f")));
-        return make_float(parse_double(written->bytes, written->size));
-    }
-    if (places < -DBL_MAX_10_EXP)
-        return make_float(copysign(0, real));
-    /* With every digit of the whole part kept, cutting digits off rounds only once. */
-    int whole_digits =
-        as_string(float_format(make_float(floor(fabs(real))), make_int(0), text("f")))->size;
-    int kept = whole_digits + places;
-    double unit = value_of_decimal((Decimal){1, -places});
-    double rounded = fabs(real) > unit / 2 ? unit : 0;
-    if (kept > 0)
-        rounded = kept > 17 ? fabs(real) : value_of_decimal(round_to_digits(fabs(real), kept));
+    Decimal decimal;
+    decimal_from_double(&decimal, real);
+    decimal_round(&decimal, places < -DECIMAL_DIGITS ? -1 : decimal.point + places);
+    double rounded = to_double(&decimal);
     if (isinf(rounded))
         return raise_error("OverflowError", "rounded value too large to represent");
     return make_float(copysign(rounded, real));
@@ -174,13 +173,17 @@ static Buffer normalise(const String *string, bool letters_are_digits) {
 
 NATIVE Value parse_float(Value string) {
     Buffer plain = normalise(as_string(string), false);
-    if (plain.size > 0) {
-        put_char(&plain, 0);
-        char *start = plain.blob->bytes, *end;
-        double number = strtod(start, &end);
-        if (*end == 0 && !strchr(start, 'x') && !strchr(start, '(')) /* C's forms, not Python's */
-            return make_float(number);
-    }
+    put_char(&plain, 0);
+    const char *at = plain.blob->bytes, *end = at + plain.size - 1;
+    double sign = *at == '-' ? -1 : 1;
+    at += *at == '-' || *at == '+';
+    Decimal decimal;
+    if (decimal_read(&decimal, at, end))
+        return make_float(sign * to_double(&decimal));
+    if (strcmp(at, "inf") == 0 || strcmp(at, "infinity") == 0)
+        return make_float(sign * INFINITY);
+    if (strcmp(at, "nan") == 0)
+        return make_float(NAN);
     return raise_error("ValueError", "could not convert string to float: %r", string);
 }
 

@@ -3,7 +3,7 @@
 
 #include <math.h>
 
-#define EXACT_IN_DOUBLE ((int64_t)1 << 53)
+#define EXACT_IN_DOUBLE ((uint64_t)1 << 53)
 
 Value box_int(int64_t number) {
     BoxedInt *box = allocate_raw(KIND_INT, sizeof(BoxedInt));
@@ -133,16 +133,25 @@ static Value int_floor_division(Operator operation, int64_t left, int64_t right)
     return make_int(operation == MODULO ? remainder : quotient);
 }
 
-static bool is_exact_in_double(int64_t number) {
-    return number >= -EXACT_IN_DOUBLE && number <= EXACT_IN_DOUBLE;
+static uint64_t magnitude_of(int64_t number) {
+    return number < 0 ? -(uint64_t)number : (uint64_t)number;
 }
 
 static Value int_true_division(int64_t left, int64_t right) {
     if (right == 0)
         return raise_error("ZeroDivisionError", "division by zero");
-    if (is_exact_in_double(left) && is_exact_in_double(right))
+    if (magnitude_of(left) <= EXACT_IN_DOUBLE && magnitude_of(right) <= EXACT_IN_DOUBLE)
         return make_float((double)left / right);
-    return make_float((long double)left / right); /* 113 bits, so the operands stay whole */
+    /* Long division to 63 bits, with the last one set if anything remains, rounds just once. */
+    uint64_t dividend = magnitude_of(left), divisor = magnitude_of(right);
+    uint64_t quotient = dividend / divisor, remainder = dividend % divisor;
+    double scale = (left < 0) != (right < 0) ? -1 : 1;
+    for (; remainder && quotient >> 62 == 0; scale /= 2) {
+        remainder *= 2;
+        quotient = quotient * 2 + (remainder >= divisor);
+        remainder %= divisor;
+    }
+    return make_float((quotient | (remainder != 0)) * scale);
 }
 
 static Value int_shift(Operator operation, int64_t left, int64_t count) {

@@ -153,6 +153,24 @@ static inline bool strings_equal(const String *a, const String *b) {
     return true;
 }
 
+/* decimal.c */
+
+#define DECIMAL_DIGITS 800 /* a double has at most 767 */
+
+/* 0.digits times 10^point, with no zero at either end of the digits. */
+typedef struct {
+    int count, point;
+    bool is_cut; /* there were more digits than fit */
+    uint8_t digits[DECIMAL_DIGITS];
+} Decimal;
+
+void decimal_from_integer(Decimal *decimal, uint64_t number);
+void decimal_from_double(Decimal *decimal, double number);
+bool decimal_read(Decimal *decimal, const char *start, const char *end);
+void decimal_round(Decimal *decimal, int count);
+void decimal_round_up(Decimal *decimal, int count);
+double decimal_to_double(const Decimal *decimal);
+
 /* numbers.c, number_text.c */
 
 typedef enum {

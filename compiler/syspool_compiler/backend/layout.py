@@ -38,11 +38,10 @@ class _Kind(IntEnum):
 class Constants:
     """The constant data of one module. A constant that is used twice is stored once."""
 
-    def __init__(self, start: int, first_table_index: int) -> None:
+    def __init__(self, start: int) -> None:
         self.start = start
         self.data = bytearray()
         self.functions: list[ir.Function] = []  # every one met so far, in table order
-        self._first_table_index = first_table_index
         self._known: dict[object, int] = {}
 
     @property
@@ -107,7 +106,7 @@ class Constants:
         )
         fields = struct.pack(
             "<8I12x",
-            self._first_table_index + len(self.functions),
+            1 + len(self.functions),  # its index in the table, where 0 is the null pointer
             function.slot_count,
             signature.positional_only,
             signature.positional,

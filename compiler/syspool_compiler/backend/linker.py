@@ -52,7 +52,7 @@ class _Linker:
     def __init__(self, program: ir.Program, runtime: Runtime) -> None:
         self._program = program
         self._runtime = runtime
-        self._constants = Constants(runtime.addresses["__heap_base"], 1 + len(runtime.table))
+        self._constants = Constants(runtime.addresses["__heap_base"])
         self._site_numbers = {site: number for number, site in enumerate(program.sites, 1)}
         self._generated: list[Code] = []
 
@@ -89,7 +89,7 @@ class _Linker:
 
     def _reachable(self) -> list[int]:
         runtime = self._runtime
-        pending = [runtime.functions[name] for name in _EXPORTS] + runtime.table
+        pending = [runtime.functions[name] for name in _EXPORTS]
         pending += [callee for code in self._generated for callee in code.callees]
         found: set[int] = set()
         while pending:
@@ -116,8 +116,7 @@ class _Linker:
         ]
         function_types = [runtime.type_of_function[index] for index in defined]
         function_types += [runtime.types.index(_COMPILED_FUNCTION)] * len(self._generated)
-        table = [renumbered[index] for index in runtime.table]
-        table += range(len(kept), len(kept) + len(self._generated))
+        table = range(len(kept), len(kept) + len(self._generated))
         table_limits = b"\1" + unsigned(1 + len(table)) * 2
         pages = -(-self._constants.end // PAGE_SIZE) + _FIRST_HEAP_PAGES
         exports = [sized(b"memory") + bytes([External.MEMORY, 0])]

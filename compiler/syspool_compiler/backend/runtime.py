@@ -32,7 +32,6 @@ class Runtime:
     code: dict[int, Code]
     functions: dict[str, int]  # the exported ones
     addresses: dict[str, int]  # of the exported variables
-    table: list[int]  # from table index 1 on; index 0 is the null pointer
     globals_section: bytes
     data_segments: list[bytes]
 
@@ -73,12 +72,6 @@ def _export(reader: Reader) -> tuple[str, int, int]:
     return reader.sized().decode(), reader.byte(), reader.unsigned()
 
 
-def _element(reader: Reader) -> list[int]:
-    reader.byte()
-    _constant(reader)
-    return [reader.unsigned() for _ in range(reader.unsigned())]
-
-
 def _data_segment(reader: Reader) -> bytes:
     start = reader.offset
     reader.byte()
@@ -95,7 +88,9 @@ def load_runtime() -> Runtime:
     exports = _each(content[Section.EXPORT], _export)
     global_values = _each(content[Section.GLOBAL], _global)
     bodies = _each(content[Section.CODE], Reader.sized)
-    (table,) = _each(content[Section.ELEMENT], _element)
+    assert Section.ELEMENT not in content, (
+        "the table is the compiler's: C may not point to functions"
+    )
     return Runtime(
         types=_each(content[Section.TYPE], _type),
         imports=[imported for imported, _ in imports],
@@ -106,7 +101,6 @@ def load_runtime() -> Runtime:
         addresses={
             name: global_values[index] for name, kind, index in exports if kind == External.GLOBAL
         },
-        table=table,
         globals_section=content[Section.GLOBAL],
         data_segments=_each(content[Section.DATA], _data_segment),
     )
