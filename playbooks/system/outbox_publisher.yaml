@@ -26,7 +26,7 @@ workflow:
       auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
       json:
         limit: "{{ workload.batch }}"
-        wait_ms: "{{ 400 if job.resident else 0 }}"
+        wait_ms: "{{ 250 if job.resident else 0 }}"
     set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: [], ctx.failures: []}
     next:
       arcs:

@@ -28,7 +28,7 @@ workflow:
       stream: NOETL_EVENTS
       consumer: "system-projector-{{ ctx.shards[0] }}"
       batch: "{{ workload.batch }}"
-      timeout_ms: "{{ 400 if job.resident else 0 }}"
+      timeout_ms: "{{ 250 if job.resident else 0 }}"
       ack: manual  # if a later step fails, the batch is delivered again
     set: {ctx.messages: "{{ pull.messages }}"}
     next:

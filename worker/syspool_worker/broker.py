@@ -122,8 +122,11 @@ class Link:
 class Broker:
     """A NATS server or cluster. It connects when first needed, and again after each loss."""
 
-    def __init__(self, url: str) -> None:
-        """`url` may list several servers, with commas. They share the first one's credentials."""
+    def __init__(self, url: str, name: str) -> None:
+        """`url` may list servers with commas, all with the first one's credentials.
+
+        `name` is the variable that it came from.
+        """
         try:
             parts = [urlsplit(server) for server in comma_separated(url)]
             if not parts or not all(p.scheme in ("nats", "tls") and p.hostname for p in parts):
@@ -134,7 +137,7 @@ class Broker:
             ]
         except ValueError:
             # The text is not shown, since it may hold a password.
-            raise BadSetting("a NATS URL must read nats://[user:password@]host[:port]") from None
+            raise BadSetting(f"{name} must read nats://[user:password@]host[:port]") from None
         self._user = parts[0].username and unquote(parts[0].username)
         self._password = parts[0].password and unquote(parts[0].password)
         self._link: Link | None = None
@@ -180,7 +183,7 @@ class Brokers:
 
     def __init__(self, policy: Policy, own_url: str | None) -> None:
         self._policy = policy
-        self.own = Broker(own_url) if own_url else None
+        self.own = Broker(own_url, "NATS_URL") if own_url else None
         self._by_alias: dict[str, Broker] = {}
 
     def choose(self, alias: str | None, url: str | None, grant: Grant) -> Broker:
@@ -196,9 +199,9 @@ class Brokers:
             raise Denied(f"using {alias} for NATS", "it goes only to the syspool server")
         if alias not in self._by_alias:
             try:
-                self._by_alias[alias] = Broker(secret_url)
+                self._by_alias[alias] = Broker(secret_url, alias)
             except BadSetting as error:
-                raise InvalidRequest(f"the credential {alias} is not usable: {error}") from None
+                raise InvalidRequest(str(error)) from None
         return self._by_alias[alias]
 
     async def close(self) -> None:

@@ -37,6 +37,9 @@ class ModuleCache:
         load = self._loads.get(key)
         if load is None or (load.done() and load.exception()):
             load = self._loads[key] = asyncio.create_task(self._load(ref))
+            # Each takes about 1 MB, and a superseded version is seldom asked for again.
+            for old in [k for k in self._loads if k[0] == ref.path and k[1] < ref.version]:
+                del self._loads[old]
         self._loads.move_to_end(key)
         if len(self._loads) > CACHED_MODULES:
             self._loads.popitem(last=False)

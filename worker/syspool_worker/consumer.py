@@ -76,7 +76,7 @@ class CommandConsumer:
                 self._health.passing("consumer")
             except (EffectFailed, nats.errors.Error) as error:
                 prepared = None
-                self._health.failing("consumer", str(error))
+                self._health.failing("consumer", f"{settings.stream}/{settings.consumer}: {error}")
                 await asyncio.sleep(RECONNECT_SECONDS)
                 continue
             for message in messages:

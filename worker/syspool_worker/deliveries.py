@@ -18,7 +18,7 @@ ACK = b"+ACK"
 TERM = b"+TERM"
 IN_PROGRESS = b"+WPI"
 
-_PULL_BYTES = 4 * MIB
+_PULL_BYTES = 2 * MIB
 _KEEP_ALIVE_CHECK_SECONDS = 0.25
 # $JS.ACK.[<domain>.<account>.]<stream>.<consumer>.<delivered>.<seq>.<consumer seq>.<time>.<pending>
 _ACK_SUBJECT = re.compile(r"\$JS\.ACK(?:\.[^\s.*>]{1,255}+){2,4}?(?:\.[0-9]{1,20}+){5}")

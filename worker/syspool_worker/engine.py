@@ -27,7 +27,7 @@ MAX_INSTANCES = 2048
 
 _SLOT_BYTES = 2**32 + 2**26  # address space for one memory and its guard pages
 _TABLE_ELEMENTS = 20_000
-_WARM_SLOTS = 4
+_WARM_SLOTS = 2
 # This much of a used memory is zeroed for its next guest rather than handed back. Faulting it in
 # again would double the guest's time for a batch of 1,000 rows.
 _WARM_BYTES = 8 * 1024 * 1024

@@ -135,13 +135,14 @@ class Execution:
             if answer.status == "failed":
                 error = answer.error or "the playbook failed"
                 return RunResult(turn.result, error, answer.step, answer.line, dropped)
-            for request in turn.requests:
-                self._start(request)
-            turn.requests.clear()  # their bodies can be large, and the wait long
-            await self._outcome_ready.wait()
-            self._outcome_ready.clear()
-            outcomes, self._outcomes = self._outcomes, []
-            turn = await self._compute(partial(instance.resume, outcomes))
+            self._start_all(turn.requests)
+            turn = await self._compute(partial(instance.resume, await self._ready_outcomes()))
+
+    async def _ready_outcomes(self) -> list[bytes]:
+        await self._outcome_ready.wait()
+        self._outcome_ready.clear()
+        outcomes, self._outcomes = self._outcomes, []
+        return outcomes
 
     async def _compute(self, call: Callable[[], Turn]) -> Turn:
         async with self._family.computing:
@@ -167,6 +168,11 @@ class Execution:
                 heir = self._parent._session if self._parent else None
                 await self._session.close(succeeded, heir)
                 del self._session  # it refers back to this execution
+
+    def _start_all(self, requests: list[Request]) -> None:
+        for request in requests:
+            self._start(request)
+        requests.clear()  # their bodies can be large, and the wait long
 
     def _start(self, request: Request) -> None:
         started = time.monotonic()

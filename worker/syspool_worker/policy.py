@@ -31,6 +31,7 @@ _BROKER_SAFE_NAMESPACE = re.compile(r"[A-Za-z0-9]+(?:[_-][A-Za-z0-9]+)*")
 
 
 def is_system(path: str) -> bool:
+    """As `subjects.is_system_path`, whose module would load the NATS client for every run."""
     return path.startswith("system/")
 
 
@@ -145,7 +146,7 @@ class Policy(BaseModel, frozen=True):
         """The value behind an alias, for the host's own use."""
         if alias not in grant.secrets:
             remedy = f"list it in {KEYCHAIN_VARIABLE}"
-            if not self.local:
+            if not (self.local or grant.system_playbooks):
                 remedy = f"only system/ playbooks have credentials, those in {KEYCHAIN_VARIABLE}"
             raise Denied(f"the credential {alias!r}", remedy)
         value = self.keychain[alias].get_secret_value()

@@ -7,6 +7,7 @@ is half dead.
 
 import asyncio
 import contextlib
+import ctypes
 import gc
 import os
 import signal
@@ -32,15 +33,24 @@ from syspool_worker.settings import WorkerSettings
 
 log = get_logger(__name__)
 
+_M_ARENA_MAX = -8
+
 
 def run_worker(settings: WorkerSettings) -> None:
     """Work until SIGTERM or SIGINT, then drain. A second signal cuts the drain short."""
     configure_logging()
+    _tune_memory()
+    uvloop.run(_serve(settings))
+
+
+def _tune_memory() -> None:
     # A batch makes thousands of short-lived objects, and each collection that they trigger would
     # otherwise walk everything that was imported.
     gc.freeze()
     gc.set_threshold(20_000)
-    uvloop.run(_serve(settings))
+    # glibc would give each guest thread a heap of its own, which keeps its largest batch for good.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 2)
 
 
 async def _serve(settings: WorkerSettings) -> None:

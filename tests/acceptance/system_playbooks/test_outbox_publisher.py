@@ -34,14 +34,14 @@ def test_payloads_reach_the_stream_unchanged(pool):
         '{"id": 9223372036854775807, "huge": 123456789012345678901234567890}',
         '{"price": 0.12345678901234567890123456789, "round": 1.10}',
         '{"text": "žluť 😀 \\u2028 \\"q\\" <b> \\\\ \\n {{ 1 + 1 }}", "ключ": [null, true, {}]}',
-        "[" * 150 + "]" * 150,
         '"a string, \\"quoted\\""',
         '"123"',
         "0.100000000000000000000001",
         "null",
     ]
     pool.insert(Row(n, 2**63 - 1, payload=payload) for n, payload in enumerate(payloads))
-    pool.insert([Row(100, 7, subject=None), Row(101, None, subject=None)])
+    deep = "[" * 5000 + "]" * 5000
+    pool.insert([Row(100, 7, subject=None, payload=deep), Row(101, None, subject=None)])
     pool.cluster.start_worker(*PUBLISHER_ONLY)
     pool.await_count(PUBLISHED, len(payloads) + 2)
 
@@ -50,10 +50,9 @@ def test_payloads_reach_the_stream_unchanged(pool):
 
     messages = pool.stream()
     assert [exactly(m.data) for m in messages if m.subject == SUBJECT] == [*map(exactly, payloads)]
-    assert {m.subject for m in messages if m.subject != SUBJECT} == {
-        "noetl.events.default.default.7.0",
-        "noetl.events.default.default.none.0",
-    }
+    defaults = {m.subject: m.data.decode() for m in messages if m.subject != SUBJECT}
+    assert defaults.pop("noetl.events.default.default.7.0") == deep
+    assert list(defaults) == ["noetl.events.default.default.none.0"]
 
 
 def test_rows_that_can_never_go_are_parked_and_block_nothing(pool):
@@ -70,7 +69,12 @@ def test_rows_that_can_never_go_are_parked_and_block_nothing(pool):
     rows[50] = Row(50, subject="provisioning.nowhere")
     pool.insert(rows)
     pool.cluster.start_worker(*PUBLISHER_ONLY)
-    pool.await_count(PUBLISHED, 96)
+
+    def others_published():
+        pool.cluster.execute("update noetl.outbox set available_at = now() where status = 'FAILED'")
+        return pool.count(PUBLISHED) == 96
+
+    wait_until(others_published)
 
     parked = pool.api.get("/api/internal/outbox/parked").json()["rows"]
     assert {row["event_id"]: row["last_error"].partition(":")[0] for row in parked} == reasons

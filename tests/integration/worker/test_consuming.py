@@ -109,11 +109,11 @@ async def test_idle_polls_are_empty_and_leave_no_pull_behind(jetstream, unacked,
 
 
 async def test_a_batch_is_bounded_in_bytes(jetstream, unacked, new_execution):
-    for _ in range(9):
+    for _ in range(5):
         await jetstream.publish("noetl.s.a", b"x" * 1_000_000)
     execution = new_execution()
     counts = [(await execution.call("js_consume", **SOURCE)).result["count"] for _ in range(3)]
-    assert counts == [3 + 4, 4, 1]
+    assert counts == [3 + 2, 2, 1]
 
     async def all_acked():
         return await unacked() == 0

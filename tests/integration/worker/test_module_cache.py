@@ -1,0 +1,62 @@
+import asyncio
+
+import pytest
+
+from syspool_protocol.errors import InvalidModule
+from syspool_protocol.manifest import digest
+from syspool_protocol.wire import ModuleRef
+from syspool_worker import catalog
+from syspool_worker.control_plane import ControlPlane
+from syspool_worker.errors import ServerUnavailable
+from tests.support.recording_site import RecordingSite, Reply
+from tests.support.wat import wat_module
+
+WASM = wat_module()
+
+
+def ref(version=1, **changes):
+    fields = {"catalog_id": version, "path": "tests/wat", "digest": digest(WASM), **changes}
+    return ModuleRef(version=version, **fields)
+
+
+@pytest.fixture
+def site():
+    with RecordingSite() as site:
+        site.fallback = lambda _: Reply(WASM)
+        yield site
+
+
+@pytest.fixture
+async def cache(site):
+    server = ControlPlane(site.url, "token")
+    yield catalog.ModuleCache(server)
+    await server.close()
+
+
+async def test_callers_share_one_load(cache, site):
+    modules = [*await asyncio.gather(*(cache.get(ref()) for _ in range(5))), await cache.get(ref())]
+    assert len(set(modules)) == len(site.received) == 1
+
+
+async def test_superseded_and_least_used_modules_are_dropped(cache, site, monkeypatch):
+    monkeypatch.setattr(catalog, "CACHED_MODULES", 2)
+    for version in (1, 3, 1, 3, 2, 3, 1):
+        await cache.get(ref(version))
+    assert [request.target.split("/")[-2] for request in site.received] == list("13121")
+
+
+async def test_a_failed_load_is_tried_again(cache, site):
+    site.routes["/api/internal/catalog/1/module"] = Reply(status=503)
+    with pytest.raises(ServerUnavailable):
+        await cache.get(ref())
+    site.routes.clear()
+    assert (await cache.get(ref())).manifest.path == "tests/wat"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"digest": "0" * 64}, "does not match its digest"), ({"path": "system/x"}, "calls itself")],
+)
+async def test_a_module_must_be_the_one_that_was_named(cache, change, message):
+    with pytest.raises(InvalidModule, match=message):
+        await cache.get(ref(**change))
