@@ -39,7 +39,7 @@ async def claim_rows(
         services.outbox_walk_from = found["walk_from"]
         if not found["claimed"]:
             return None
-        rows = orjson.Fragment(found["rows_json"])
+        rows = [orjson.Fragment(row) for row in found["rows_json"]]
         return reply({"rows": rows, "claimed": found["claimed"], "lease": lease})
 
     return await services.wakeups.poll("outbox", body.wait_ms, attempt) or _no_rows()

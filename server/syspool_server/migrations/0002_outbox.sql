@@ -236,13 +236,13 @@ begin
     );
 end $$;
 
--- Lease rows and return them as a JSON array of at most `max_bytes`. Finding none writes nothing.
+-- Lease rows and return the JSON of each, at most `max_bytes` in all. Finding none writes nothing.
 --
 -- The settings leave the planner only the ordered index scans, whatever its statistics say:
 -- those of a queue are always out of date.
 create function noetl.outbox_claim(
     wanted integer, lease_time interval, lease_id text, max_bytes integer,
-    inout walk_from bigint, out claimed integer, out rows_json bytea
+    inout walk_from bigint, out claimed integer, out rows_json text[]
 ) language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set enable_incremental_sort = off set jit = off set plan_cache_mode = force_generic_plan as $$
@@ -252,7 +252,6 @@ declare
     busy bigint[] := '{}';
     entry record;
     rendered text;
-    texts text[] := '{}';
     taken bigint[] := '{}';
     oversized bigint[] := '{}';
     bytes bigint := 2;
@@ -276,6 +275,7 @@ begin
     end loop;
 
     -- Row by row, so that no payload beyond the bound is read.
+    rows_json := '{}';
     for entry in
         select outbox_id, event_id, execution_id, subject, payload, payload_codec, attempts
         from noetl.outbox where outbox_id = any(chosen) order by outbox_id
@@ -299,7 +299,7 @@ begin
         else
             bytes := bytes + octet_length(rendered) + 1;
             exit when bytes > max_bytes;
-            texts := texts || rendered;
+            rows_json := rows_json || rendered;
             taken := taken || entry.outbox_id;
         end if;
     end loop;
@@ -317,7 +317,6 @@ begin
         where outbox_id = any(taken);
     end if;
     claimed := cardinality(taken);
-    rows_json := convert_to(concat('[', array_to_string(texts, ','), ']'), 'UTF8');
 end $$;
 
 -- The exact number of ready rows. A few are counted; many are read off the tally.
