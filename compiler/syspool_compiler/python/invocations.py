@@ -121,13 +121,18 @@ def _call_unpacked(code: Expressions, node: ast.Call) -> ir.Operand:
 
 
 def _reflect(code: Expressions, node: ast.Call, function: str) -> ir.Operand:
-    """getattr and hasattr. Methods are linked by name, so the name has to be a literal."""
+    """getattr and hasattr. Methods are linked by name, so only a literal name can find one."""
     builder = code.builder
     match node.args:
         case [subject, ast.Constant(str(name)), *fallback] if len(fallback) < 2:
             receiver = code.value(subject)
         case _:
-            return code.refuse(node, f"`{function}` with a name that is not a literal")
+            known = tuple(
+                sorted({name for each in _BUILT_IN_TYPES for name in dir(each) if name[0] != "_"})
+            )
+            return code.helper(
+                "builtins", f"_{function}", ir.Constant(known), *map(code.value, node.args)
+            )
     owners = tuple(each.__name__ for each in _BUILT_IN_TYPES if hasattr(each, name))
     present = code.helper(
         "builtins", "_has_attribute", receiver, ir.Constant(name), ir.Constant(owners)

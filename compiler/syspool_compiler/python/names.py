@@ -27,7 +27,7 @@ class Names:
             container = self.entry_for(node.value)
             if isinstance(container, Module):
                 return self._member(container, node.attr, node)
-            if isinstance(container, ClassEntry) and not node.attr.startswith("__"):
+            if isinstance(container, ClassEntry) and node.attr not in ("__name__", "__class__"):
                 if node.attr in container.all_members:
                     return container.all_members[node.attr]
                 self._origin.error(node, f"`{ast.unparse(node)}` is not supported")

@@ -71,7 +71,7 @@ class Pipelines:
         builder.place(again)
         self._check_deadline(run)
         if isinstance(task.work, Call):
-            names = names.with_inputs(builder, task.work.inputs)
+            names = names.with_inputs(builder, task.work.inputs, task.work.callers_inputs)
             builder.move(run.outcome, lower_call(builder, names, task.work, self.deadline))
         else:
             builder.move(run.outcome, self.loop(builder, names, task.work))

@@ -47,6 +47,7 @@ class Call:
     kind: Literal["noop", "http", "nats", "subscription", "playbook", "python"]
     parameters: dict[str, Node] = field(default_factory=dict)
     inputs: list[Node] = field(default_factory=list)  # later ones win
+    callers_inputs: list[Node] = field(default_factory=list)  # of a workbook entry; outermost first
     imports: list[Import] = field(default_factory=list)
 
 

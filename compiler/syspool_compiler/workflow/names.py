@@ -66,19 +66,27 @@ class Names:
     def with_scope(self, name: ScopeName, table: Table) -> Names:
         return replace(self, scopes={**self.scopes, name: table})
 
-    def with_inputs(self, builder: Builder, nodes: Sequence[Node]) -> Names:
-        """Evaluate `input` mappings on top of those already in force. Later ones win."""
-        names = self
-        for node in nodes:
-            earlier = names.inputs or Table(ir.NONE)
-            merged = helper(
-                builder, "flow.merge_inputs", earlier.slot, names.values(builder).value(node)
-            )
-            keys, is_open = keys_of([node])
-            names = replace(
-                names, inputs=Table(merged, {*earlier.keys, *keys}, is_open or earlier.is_open)
-            )
+    def with_inputs(
+        self, builder: Builder, nodes: Sequence[Node], callers: Sequence[Node] = ()
+    ) -> Names:
+        """Evaluate `input` mappings on top of those already in force. Later ones win.
+
+        What callers give a workbook entry is evaluated first, out of sight of the entry's own
+        defaults, and laid over them at the end.
+        """
+        names, evaluated = self, []
+        for node in (*callers, *nodes):
+            evaluated.append(Table(names.values(builder).value(node), *keys_of([node])))
+            names = names._overlaid(builder, evaluated[-1])
+        for given in reversed(evaluated[: len(callers)]):
+            names = names._overlaid(builder, given)
         return names
+
+    def _overlaid(self, builder: Builder, later: Table) -> Names:
+        earlier = self.inputs or Table(ir.NONE)
+        merged = helper(builder, "flow.merge_inputs", earlier.slot, later.slot)
+        is_open = earlier.is_open or later.is_open
+        return replace(self, inputs=Table(merged, {*earlier.keys, *later.keys}, is_open))
 
     def assign(self, builder: Builder, assignments: Sequence[Assignment]) -> None:
         """All the values of one block are worked out before any is stored."""

@@ -175,7 +175,7 @@ def _playbook(fields: Fields) -> Call:
     for name in ("catalog_id", "version", "timeout"):
         _take_into(call, fields, name)
     _take_into(call, fields, "return_step", "result_step")
-    fields.ignore("return_result", "poll_interval")  # the call always waits, and gives the result
+    fields.ignore("return_result", "poll_interval", "task")  # it always waits for the result
     return _with_input(call, fields, "payload")
 
 

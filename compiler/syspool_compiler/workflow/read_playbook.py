@@ -50,7 +50,7 @@ def _path(metadata: Fields) -> str:
     if source is None:
         return ""
     path = str(source.value)
-    segments = path.split("/")
+    segments = path.removeprefix("/").split("/")
     if len(path) > _LONGEST_PATH:
         problem = f"is longer than {_LONGEST_PATH} characters"
     elif any(segment.strip() in ("", ".", "..") for segment in segments):

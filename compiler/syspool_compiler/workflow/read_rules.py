@@ -53,8 +53,11 @@ def clauses(policy: Fields) -> Iterator[tuple[Node | None, Fields]]:
     for node in policy.items("rules"):
         rule = Fields(node, "a rule", policy.report)
         if "else" in rule.mapping.values:
+            # `then` may stand inside the `else`, beside it, or be left out.
             otherwise = rule.nested("else")
-            if "then" in otherwise:
+            if not otherwise.is_mapping:
+                yield None, rule.nested("then")
+            elif "then" in otherwise:
                 yield None, otherwise.nested("then")
                 otherwise.finish()
             else:

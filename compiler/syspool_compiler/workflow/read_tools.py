@@ -131,7 +131,7 @@ class ToolReader:
             self._inlining.pop()
             for each in Pipeline([task]).all_tasks():
                 if isinstance(each.work, Call) and inputs is not None:
-                    each.work.inputs.append(inputs)
+                    each.work.callers_inputs.insert(0, inputs)
             return task
         return Task("", Call(fields.at, "noop"))
 
