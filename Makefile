@@ -27,6 +27,7 @@ bench: .venv/.product ## Measure speed and memory
 lint: .venv/.development ## Check style, types, layering, and that runtime.wasm matches its source
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
+	$(BIN)/clang-format --dry-run --Werror compiler/runtime/*.[ch] compiler/runtime/fuzz/*.c
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python compiler/runtime/build.py --check

@@ -71,9 +71,10 @@ static void put_failure(Buffer *answer) {
         put_text(&message, ": ");
     }
     put_string(&message, as_string(exception->name));
-    if (truthy(exception->arguments)) {
+    Value detail = to_str(value_of(exception));
+    if (detail && truthy(detail)) {
         put_text(&message, ": ");
-        put_str(&message, value_of(exception));
+        put_string(&message, as_string(detail));
     }
     put_text(answer, ",\"error\":");
     put_message_json(answer, buffer_finish(&message, KIND_STRING));

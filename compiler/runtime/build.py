@@ -19,7 +19,6 @@ FLAGS = [
     "-mexec-model=reactor",
     "-std=c11",
     "-Os",  # the host compiles this code again for every module, in time proportional to its size
-    "-flto",
     "-fno-strict-aliasing",
     "-fvisibility=hidden",
     "-rdynamic",

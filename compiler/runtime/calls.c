@@ -13,7 +13,7 @@ uint32_t current_site(void) {
     return 0;
 }
 
-static inline Value enter(Frame *frame) {
+ALWAYS_INLINE Value enter(Frame *frame) {
     if (depth == MAX_DEPTH)
         return raise_too_deep();
     depth++;

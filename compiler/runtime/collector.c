@@ -1,7 +1,7 @@
 /* Marks what is reachable, for heap.c to sweep the rest.
  *
- * Compiled code calls `safepoint` on entering a function and at the head of each loop. There,
- * every live value is in a frame. */
+ * Compiled code looks at `collection_is_due` on entering a function and at the head of each loop,
+ * and if it is set, calls `safepoint`. There, every live value is in a frame. */
 #include "runtime.h"
 
 static Object *unscanned;
@@ -106,6 +106,7 @@ static void scan(void *object) {
     case KIND_DOCUMENT:
         mark(((Document *)object)->text);
         mark(((Document *)object)->nodes);
+        mark(((Document *)object)->keys);
         break;
     default:
         break;
@@ -129,6 +130,6 @@ __attribute__((noinline)) static void collect(void) {
 }
 
 NATIVE void safepoint(void) {
-    if (collection_is_due && pauses == 0)
+    if (pauses == 0)
         collect();
 }

@@ -216,11 +216,11 @@ static Value is_ordered(Value left, Value right, int wanted, int depth) {
                        wanted & LESS ? "<" : ">", wanted & EQUAL ? "=" : "", left, right);
 }
 
-static inline Value compare(Value left, Value right, int wanted) {
+ALWAYS_INLINE Value compare(Value left, Value right, int wanted) {
     if (is_small_int(left & right))
         return make_bool(ORDER_OF(small_int_of(left), small_int_of(right)) & wanted);
-    if (is_plain_float(left) && is_plain_float(right))
-        return make_bool(ORDER_OF(plain_float_of(left), plain_float_of(right)) & wanted);
+    if (are_plain_numbers(left, right))
+        return make_bool(ORDER_OF(plain_number_of(left), plain_number_of(right)) & wanted);
     return is_ordered(left, right, wanted, 0);
 }
 

@@ -28,20 +28,30 @@ Value new_dict(Kind kind, uint32_t capacity) {
     return value_of(dict);
 }
 
-static inline Value keys_equal(Value stored, Value key) {
-    if (stored == key)
-        return TRUE;
-    if (is_string(key))
-        return make_bool(is_string(stored) && strings_equal(as_string(stored), as_string(key)));
-    return stored == UNBOUND ? FALSE : op_equal(stored, key);
+ALWAYS_INLINE bool is_same_string(Value stored, const String *key) {
+    return is_string(stored) && as_string(stored)->size == key->size &&
+           strings_equal(as_string(stored), key);
+}
+
+/* The commonest search of all. The compiler stores each constant once, so identity often decides.
+ */
+static Entry *find_string_unindexed(const Dict *dict, Value key) {
+    Entry *end = dict->entries + dict->used;
+    for (Entry *entry = dict->entries; entry != end; entry++) {
+        if (entry->key == key || is_same_string(entry->key, as_string(key)))
+            return entry;
+    }
+    return NULL;
 }
 
 /* Sets `found` to the key's entry, or NULL. Fails if the key cannot be hashed. */
 bool dict_find(Dict *dict, Value key, Entry **found) {
-    uint32_t hash = 0;
-    if (dict->index || !is_string(key))
-        TRY(hash_value(key, &hash));
-    uint32_t mask = dict->index ? index_size(dict->capacity) - 1 : 0;
+    if (!dict->index && is_string(key)) {
+        *found = find_string_unindexed(dict, key);
+        return true;
+    }
+    uint32_t hash, mask = dict->index ? index_size(dict->capacity) - 1 : 0;
+    TRY(hash_value(key, &hash));
     for (uint32_t probe = 0;; probe++) {
         uint32_t number = dict->index ? dict->index[(hash + probe) & mask] : probe + 1;
         if (number == 0 || number > dict->used) {
@@ -49,7 +59,8 @@ bool dict_find(Dict *dict, Value key, Entry **found) {
             return true;
         }
         *found = &dict->entries[number - 1];
-        Value same = keys_equal((*found)->key, key);
+        Value stored = (*found)->key;
+        Value same = stored == key ? TRUE : stored == UNBOUND ? FALSE : op_equal(stored, key);
         if (same != FALSE)
             return same == TRUE;
     }
@@ -80,17 +91,21 @@ static bool enlarge(Dict *dict) {
     return true;
 }
 
+/* The key is known not to be there. */
+Value dict_add(Dict *dict, Value key, Value value) {
+    if (dict->used == dict->capacity)
+        TRY(enlarge(dict));
+    TRY(add_entry(dict, (Entry){key, value}));
+    return NONE;
+}
+
 NATIVE Value dict_set(Value self, Value key, Value value) {
     Dict *dict = as_dict(self);
     Entry *entry;
     TRY(dict_find(dict, key, &entry));
-    if (entry) {
-        entry->value = value;
-        return NONE;
-    }
-    if (dict->used == dict->capacity)
-        TRY(enlarge(dict));
-    TRY(add_entry(dict, (Entry){key, value}));
+    if (!entry)
+        return dict_add(dict, key, value);
+    entry->value = value;
     return NONE;
 }
 
@@ -106,6 +121,11 @@ NATIVE Value dict_of(Value count) {
 }
 
 NATIVE Value dict_get(Value dict, Value key, Value fallback) {
+    if (((Dict *)address_of(dict))->unread.document && is_string(key)) {
+        Value seen = glance_at_dict(address_of(dict), as_string(key));
+        if (seen)
+            return seen == UNDEFINED ? fallback : seen;
+    }
     Entry *entry;
     TRY(dict_find(as_dict(dict), key, &entry));
     return entry ? entry->value : fallback;

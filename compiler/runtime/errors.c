@@ -136,9 +136,10 @@ NATIVE Value raise_value(Value raised) {
 }
 
 /* Fails the execution with a tool's error, which arose at an earlier site. */
-NATIVE Value raise_at(Value name, Value message, Value site) {
-    pending_exception = address_of(exception_new(name, message));
+NATIVE Value raise_at(Value code, Value message, Value site) {
+    raise_with(to_str(code), message);
     pending_exception->site = int_of(site);
+    pending_exception->is_tool_error = true;
     return RAISED;
 }
 

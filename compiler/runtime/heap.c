@@ -13,7 +13,7 @@
 #define SMALL_SPAN 4096            /* smaller spans are kept out of that search */
 #define LEAST_GARBAGE (256 * 1024) /* between two collections */
 
-bool collection_is_due;
+NATIVE bool collection_is_due;
 
 static char *heap_end;
 static char *cursor, *span_end;

@@ -3,6 +3,9 @@
 
 #include <math.h>
 
+#define LARGEST_GLANCED 32 /* members */
+#define MOST_GLANCES 4
+
 typedef struct {
     Document *document;
     const char *bytes;
@@ -189,6 +192,32 @@ void read_dict(Dict *dict) {
         Value key = read_value(&reader);
         dict_set(value_of(dict), key, read_value(&reader));
     }
+}
+
+/* Answers a lookup from a dict's text without building the dict, which saves most of the work on
+ * a row of which only a field or two is read. UNBOUND means that it is better built after all. */
+Value glance_at_dict(Dict *dict, const String *key) {
+    Node *node = node_of(dict->unread);
+    if (node->count > LARGEST_GLANCED || dict->glances++ >= MOST_GLANCES)
+        return UNBOUND;
+    Reader reader = reader_inside(dict->unread, &dict->object);
+    const uint32_t *keys = (uint32_t *)reader.document->keys->bytes + node->keys;
+    for (uint32_t i = node->count;
+         i-- > 0;) { /* backwards, since the last of two equal keys wins */
+        if (keys[i] & ESCAPED_KEY)
+            return UNBOUND;
+        const char *written = reader.bytes + keys[i];
+        uint32_t same = 0;
+        while (same < key->size && written[same] != '"' && written[same] == key->bytes[same])
+            same++;
+        if (same < key->size || written[same] != '"')
+            continue;
+        reader.at = keys[i] + same + 1;
+        skip_to_value(&reader);
+        /* A container has to be the same object each time. */
+        return peek(&reader) == '[' || peek(&reader) == '{' ? UNBOUND : read_value(&reader);
+    }
+    return UNDEFINED;
 }
 
 static Value read_text(String *source, bool is_data, JsonFault *fault) {

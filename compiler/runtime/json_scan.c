@@ -12,7 +12,7 @@
 #define NO_NODE UINT32_MAX
 
 /* The offset of the first quote, backslash or control character, else `end`. */
-uint32_t json_plain_run(const char *bytes, uint32_t at, uint32_t end) {
+ALWAYS_INLINE uint32_t plain_run(const char *bytes, uint32_t at, uint32_t end) {
 #ifdef __wasm_simd128__
     for (; at + 16 <= end; at += 16) {
         v128_t chunk = wasm_v128_load(bytes + at);
@@ -29,13 +29,16 @@ uint32_t json_plain_run(const char *bytes, uint32_t at, uint32_t end) {
     return at;
 }
 
+uint32_t json_plain_run(const char *bytes, uint32_t at, uint32_t end) {
+    return plain_run(bytes, at, end);
+}
+
 typedef struct {
     const char *bytes;
     uint32_t at, end;
     const char *fault;
+    bool saw_escape;
 } Scanner;
-
-#define ALWAYS_INLINE static inline __attribute__((always_inline))
 
 ALWAYS_INLINE bool fail(Scanner *scanner, const char *message) {
     scanner->fault = message;
@@ -70,7 +73,7 @@ static bool are_hex_digits(const char *bytes) {
 ALWAYS_INLINE bool scan_string(Scanner *scanner) {
     uint32_t start = scanner->at++;
     for (;;) {
-        scanner->at = json_plain_run(scanner->bytes, scanner->at, scanner->end);
+        scanner->at = plain_run(scanner->bytes, scanner->at, scanner->end);
         char c = peek(scanner);
         if (c == '"') {
             scanner->at++;
@@ -83,6 +86,7 @@ ALWAYS_INLINE bool scan_string(Scanner *scanner) {
         }
         if (c != '\\')
             return fail(scanner, "Invalid control character at");
+        scanner->saw_escape = true;
         char escaped = scanner->bytes[scanner->at + 1];
         if (escaped == 'u') {
             scanner->at++;
@@ -150,34 +154,60 @@ ALWAYS_INLINE bool scan_scalar(Scanner *scanner, char first, bool allow_non_fini
     return fail(scanner, "Expecting value");
 }
 
-ALWAYS_INLINE bool scan_key(Scanner *scanner) {
+/* What the scan finds. An object's keys wait in `open_keys` until it closes, since those of the
+ * objects inside it come between them. */
+typedef struct {
+    Buffer nodes, keys, open_keys;
+} Notes;
+
+ALWAYS_INLINE void *extend(Buffer *buffer, uint32_t size) {
+    if (!buffer->blob || buffer->size + size > capacity_of(buffer->blob))
+        return buffer_extend(buffer, size);
+    buffer->size += size;
+    return buffer->blob->bytes + buffer->size - size;
+}
+
+ALWAYS_INLINE bool scan_key(Scanner *scanner, Notes *notes) {
     if (peek_past_space(scanner) != '"')
         return fail(scanner, "Expecting property name enclosed in double quotes");
+    uint32_t start = scanner->at + 1;
+    scanner->saw_escape = false;
     TRY(scan_string(scanner));
+    *(uint32_t *)extend(&notes->open_keys, sizeof start) =
+        start | scanner->saw_escape * ESCAPED_KEY;
     if (peek_past_space(scanner) != ':')
         return fail(scanner, "Expecting ':' delimiter");
     scanner->at++;
     return true;
 }
 
-static Node *node_at(const Buffer *nodes, uint32_t index) {
-    return (Node *)nodes->blob->bytes + index;
+ALWAYS_INLINE void file_keys(Notes *notes, Node *object) {
+    uint32_t size = object->count * sizeof(uint32_t);
+    object->keys = notes->keys.size / sizeof(uint32_t);
+    uint32_t *filed = extend(&notes->keys, size);
+    notes->open_keys.size -= size;
+    for (uint32_t i = 0; i < object->count; i++)
+        filed[i] = ((uint32_t *)(notes->open_keys.blob->bytes + notes->open_keys.size))[i];
+}
+
+ALWAYS_INLINE Node *node_at(const Notes *notes, uint32_t index) {
+    return (Node *)notes->nodes.blob->bytes + index;
 }
 
 /* While a node is open, its `after` holds the index of the node around it. */
-ALWAYS_INLINE bool scan_text(Scanner *scanner, Buffer *nodes, bool allow_non_finite) {
-    uint32_t open = NO_NODE;
+ALWAYS_INLINE bool scan_text(Scanner *scanner, Notes *notes, bool allow_non_finite) {
+    uint32_t open = NO_NODE, node_count = 0;
     char closer = 0;
     for (;;) {
         if (closer == '}')
-            TRY(scan_key(scanner));
+            TRY(scan_key(scanner, notes));
         if (open != NO_NODE)
-            node_at(nodes, open)->count++;
+            node_at(notes, open)->count++;
         char c = peek_past_space(scanner);
         if (c == '{' || c == '[') {
-            Node node = {.start = scanner->at++, .after = open};
-            open = nodes->size / sizeof(Node);
-            *(Node *)buffer_extend(nodes, sizeof(Node)) = node;
+            *(Node *)extend(&notes->nodes, sizeof(Node)) =
+                (Node){.start = scanner->at++, .after = open};
+            open = node_count++;
             closer = c == '{' ? '}' : ']';
             if (peek_past_space(scanner) != closer)
                 continue;
@@ -185,12 +215,14 @@ ALWAYS_INLINE bool scan_text(Scanner *scanner, Buffer *nodes, bool allow_non_fin
             TRY(scan_scalar(scanner, c, allow_non_finite));
         }
         while (open != NO_NODE && peek_past_space(scanner) == closer) {
-            Node *node = node_at(nodes, open);
+            Node *node = node_at(notes, open);
+            if (closer == '}')
+                file_keys(notes, node);
             open = node->after;
             node->end = scanner->at++;
-            node->after = nodes->size / sizeof(Node);
+            node->after = node_count;
             if (open != NO_NODE)
-                closer = scanner->bytes[node_at(nodes, open)->start] == '{' ? '}' : ']';
+                closer = scanner->bytes[node_at(notes, open)->start] == '{' ? '}' : ']';
         }
         if (open == NO_NODE) {
             peek_past_space(scanner);
@@ -204,8 +236,9 @@ ALWAYS_INLINE bool scan_text(Scanner *scanner, Buffer *nodes, bool allow_non_fin
 
 JsonFault json_scan(Document *document) {
     Scanner scanner = {.bytes = document->text->bytes, .end = document->text->size};
-    Buffer nodes = {0};
-    scan_text(&scanner, &nodes, !document->verbatim);
-    document->nodes = nodes.blob;
+    Notes notes = {0};
+    scan_text(&scanner, &notes, !document->verbatim);
+    document->nodes = notes.nodes.blob;
+    document->keys = notes.keys.blob;
     return (JsonFault){scanner.fault, scanner.at};
 }

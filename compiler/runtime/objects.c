@@ -1,6 +1,8 @@
 /* Classes, attributes, and the instances of the library's classes, such as datetime. */
 #include "runtime.h"
 
+#define USUAL_ATTRIBUTES 8
+
 #define IS_A(name, kind)                                                                           \
     NATIVE Value is_a_##name(Value value) {                                                        \
         return make_bool(kind_of(value) == kind);                                                  \
@@ -97,16 +99,15 @@ Value instantiate(Class *class, const Value *values, uint32_t count, const List 
         return invoke(value_of(class->factory), values, count, keywords);
     if (class->is_exception && !keywords)
         return exception_new(value_of(class->name), sequence_from(KIND_TUPLE, values, count));
-    Value initialise =
-        class->methods ? find_member(class->methods, as_string(text("__init__"))) : UNBOUND;
-    if (!initialise)
+    if (!class->initialise)
         return raise_limit("TypeError", "making a '%v' this way is not supported",
                            value_of(class->name));
     Instance *instance = allocate(KIND_INSTANCE, sizeof(Instance));
     instance->class = class;
-    instance->attributes = new_dict(KIND_DICT, 0);
+    instance->attributes = new_dict(KIND_DICT, USUAL_ATTRIBUTES);
     /* The instance stays alive as `self` in the frame of __init__. */
-    TRY(invoke(bind_method(initialise, value_of(instance)), values, count, keywords));
+    TRY(invoke(bind_method(value_of(class->initialise), value_of(instance)), values, count,
+               keywords));
     return value_of(instance);
 }
 
@@ -139,10 +140,21 @@ NATIVE Value attribute_or_undefined(Value value, Value name) {
     return UNDEFINED;
 }
 
+/* The library names its fields with constants, which are stored once, so identity finds them. */
+ALWAYS_INLINE Entry *field_of(Value instance, Value name) {
+    Dict *attributes = address_of(((Instance *)address_of(instance))->attributes);
+    for (uint32_t i = 0; i < attributes->used; i++) {
+        if (attributes->entries[i].key == name)
+            return &attributes->entries[i];
+    }
+    return NULL;
+}
+
 NATIVE Value get_attribute(Value value, Value name) {
-    Value found = has_kind(value, KIND_INSTANCE) && as_string(name)->bytes[0] != '_'
-                      ? instance_attribute(value, name)
-                      : attribute_or_undefined(value, name);
+    Entry *known = has_kind(value, KIND_INSTANCE) ? field_of(value, name) : NULL;
+    if (known)
+        return known->value;
+    Value found = attribute_or_undefined(value, name);
     if (found != UNDEFINED)
         return found;
     if (value == UNDEFINED)
@@ -150,8 +162,17 @@ NATIVE Value get_attribute(Value value, Value name) {
     return raise_error("AttributeError", "'%t' object has no attribute '%v'", value, name);
 }
 
+/* For the library's own fields: `name` is a constant. */
 NATIVE Value set_attribute(Value self, Value name, Value value) {
     if (!has_kind(self, KIND_INSTANCE))
         return raise_error("AttributeError", "'%t' object has no attribute '%v'", self, name);
-    return dict_set(((Instance *)address_of(self))->attributes, name, value);
+    Entry *known = field_of(self, name);
+    if (!known)
+        return dict_add(address_of(((Instance *)address_of(self))->attributes), name, value);
+    known->value = value;
+    return NONE;
+}
+
+NATIVE Value attributes_of(Value self) {
+    return ((Instance *)address_of(self))->attributes;
 }

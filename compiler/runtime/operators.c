@@ -91,19 +91,15 @@ __attribute__((noinline)) static Value operate(Operator operation, Value left, V
                        spellings[operation].symbol, left, right);
 }
 
-static inline bool both_small(Value left, Value right) {
+ALWAYS_INLINE bool both_small(Value left, Value right) {
     return is_small_int(left & right);
-}
-
-static inline bool both_plain_floats(Value left, Value right) {
-    return is_plain_float(left) && is_plain_float(right);
 }
 
 NATIVE Value op_add(Value left, Value right) {
     if (both_small(left, right))
         return make_int(small_int_of(left) + small_int_of(right));
-    if (both_plain_floats(left, right))
-        return make_float(plain_float_of(left) + plain_float_of(right));
+    if (are_plain_numbers(left, right))
+        return make_float(plain_number_of(left) + plain_number_of(right));
     if (is_string(left) && is_string(right))
         return concatenate(as_string(left), as_string(right));
     return operate(ADD, left, right);
@@ -112,8 +108,8 @@ NATIVE Value op_add(Value left, Value right) {
 NATIVE Value op_subtract(Value left, Value right) {
     if (both_small(left, right))
         return make_int(small_int_of(left) - small_int_of(right));
-    if (both_plain_floats(left, right))
-        return make_float(plain_float_of(left) - plain_float_of(right));
+    if (are_plain_numbers(left, right))
+        return make_float(plain_number_of(left) - plain_number_of(right));
     return operate(SUBTRACT, left, right);
 }
 
@@ -121,14 +117,14 @@ NATIVE Value op_multiply(Value left, Value right) {
     int64_t a = small_int_of(left), b = small_int_of(right);
     if (both_small(left, right) && a == (int32_t)a && b == (int32_t)b)
         return make_int(a * b);
-    if (both_plain_floats(left, right))
-        return make_float(plain_float_of(left) * plain_float_of(right));
+    if (are_plain_numbers(left, right) && !both_small(left, right))
+        return make_float(plain_number_of(left) * plain_number_of(right));
     return operate(MULTIPLY, left, right);
 }
 
 NATIVE Value op_divide(Value left, Value right) {
-    if (both_plain_floats(left, right) && plain_float_of(right) != 0)
-        return make_float(plain_float_of(left) / plain_float_of(right));
+    if (are_plain_numbers(left, right) && plain_number_of(right) != 0)
+        return make_float(plain_number_of(left) / plain_number_of(right));
     return operate(DIVIDE, left, right);
 }
 

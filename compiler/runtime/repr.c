@@ -153,7 +153,7 @@ static bool put_message(Buffer *buffer, const Exception *exception) {
     List *given = as_list(exception->arguments);
     if (given->length != 1)
         return given->length == 0 || put_repr(buffer, exception->arguments);
-    if (string_is(as_string(exception->name), "KeyError"))
+    if (string_is(as_string(exception->name), "KeyError") && !exception->is_tool_error)
         return put_repr(buffer, given->items[0]);
     return put_str(buffer, given->items[0]);
 }

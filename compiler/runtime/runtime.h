@@ -217,6 +217,7 @@ uint32_t json_plain_run(const char *bytes, uint32_t start, uint32_t end);
 Value json_read_data(String *source, JsonFault *fault);
 void read_list(List *list);
 void read_dict(Dict *dict);
+Value glance_at_dict(Dict *dict, const String *key); /* UNDEFINED if the key is absent */
 Value unread_container(Unread unread, bool is_data);
 bool put_json(Buffer *buffer, Value value);
 Value json_key(Value key);
@@ -234,6 +235,8 @@ Value list_of_items(Value iterable); /* the same object if it is a list or tuple
 Value new_dict(Kind kind, uint32_t capacity);
 void provide_entries(Dict *dict, uint32_t capacity);
 bool dict_find(Dict *dict, Value key, Entry **found);
+Value dict_get(Value dict, Value key, Value fallback);
+Value dict_add(Dict *dict, Value key, Value value);
 Value dict_set(Value dict, Value key, Value value);
 Value dict_pop(Value dict, Value key, Value fallback);
 Value dict_copy(Value dict);

@@ -46,9 +46,8 @@ NATIVE Value get_item(Value container, Value key) {
             return list->items[small_int_of(key)];
     }
     if (has_kind(container, KIND_DICT)) {
-        Entry *entry;
-        TRY(dict_find(as_dict(container), key, &entry));
-        return entry ? entry->value : raise_key_error(key);
+        Value found = dict_get(container, key, STOP);
+        return found == STOP ? raise_key_error(key) : found;
     }
     if (has_special(container, "__getitem__"))
         return call_special(container, "__getitem__", key);
@@ -71,9 +70,9 @@ static Value member_of_group(const List *group, const String *name) {
 /* `value.key` and `value[key]` in a template. */
 NATIVE Value lookup(Value container, Value key) {
     if (has_kind(container, KIND_DICT)) {
-        Entry *entry;
-        if (dict_find(as_dict(container), key, &entry))
-            return entry ? entry->value : UNDEFINED;
+        Value found = dict_get(container, key, UNDEFINED);
+        if (found)
+            return found;
         pending_exception = NULL; /* the key cannot be hashed */
         return UNDEFINED;
     }

@@ -17,6 +17,9 @@
 #include <stdint.h>
 #include <string.h>
 
+/* The runtime is built for size. This is for what must be fast all the same. */
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+
 typedef uint64_t Value;
 
 #define RAISED ((Value)0)  /* as a result: an exception is pending */
@@ -89,6 +92,7 @@ typedef struct {
     uint32_t start, end; /* offsets of its brackets */
     uint32_t count;      /* of its members */
     uint32_t after;      /* index of the first node that is not inside it */
+    uint32_t keys;       /* of an object: where its keys start in the document's list of them */
 } Node;
 
 /* A JSON text that has been validated, with its nodes in the order in which they open. */
@@ -97,7 +101,10 @@ typedef struct {
     bool verbatim; /* any slice of the text is valid JSON output as it stands */
     String *text;
     Blob *nodes;
+    Blob *keys; /* the offset of each object's keys, with ESCAPED_KEY added if it has an escape */
 } Document;
+
+#define ESCAPED_KEY (1u << 31)
 
 /* A list or dict whose `document` is set has not been read from its JSON text yet. */
 typedef struct {
@@ -129,6 +136,7 @@ typedef struct {
     uint32_t used, capacity;
     uint32_t *index; /* hash table of 1 + entry number; small dicts have none */
     Unread unread;
+    uint32_t glances; /* lookups that were answered from the text while it was unread */
 } Dict;
 
 typedef enum {
@@ -208,10 +216,11 @@ struct Frame {
 typedef struct {
     Object object;
     String *name;
-    List *covers;      /* names of the class and its subclasses */
-    List *methods;     /* name, function, name, function, ... */
-    List *properties;  /* likewise */
-    Function *factory; /* makes a value of a built-in class; NULL for the others */
+    List *covers;         /* names of the class and its subclasses */
+    List *methods;        /* name, function, name, function, ... */
+    List *properties;     /* likewise */
+    Function *factory;    /* makes a value of a built-in class; NULL for the others */
+    Function *initialise; /* __init__, for the others */
     bool is_exception;
 } Class;
 
@@ -227,6 +236,7 @@ typedef struct {
     /* CPython would have carried on, so only a handler that names this very class may catch it.
      * Otherwise `except Exception` would turn one of our limits into a wrong answer. */
     bool is_limit;
+    bool is_tool_error; /* its one argument is a finished message */
     Value name;
     Value arguments;
 } Exception;
@@ -242,49 +252,58 @@ typedef struct Fiber {
     Value outcome; /* of its latest effect */
 } Fiber;
 
-static inline bool is_object(Value value) {
+ALWAYS_INLINE bool is_object(Value value) {
     return value >= FIRST_ADDRESS && value < FLOAT_OFFSET;
 }
 
-static inline void *address_of(Value value) {
+ALWAYS_INLINE void *address_of(Value value) {
     return (void *)(uintptr_t)value;
 }
 
-static inline Value value_of(const void *object) {
+ALWAYS_INLINE Value value_of(const void *object) {
     return (Value)(uintptr_t)object;
 }
 
-static inline bool is_small_int(Value value) {
+ALWAYS_INLINE bool is_small_int(Value value) {
     return value >= INT_TAG;
 }
 
-static inline int64_t small_int_of(Value value) {
+ALWAYS_INLINE int64_t small_int_of(Value value) {
     return (int64_t)(value << 16) >> 16;
 }
 
-static inline bool is_plain_float(Value value) {
+ALWAYS_INLINE bool is_plain_float(Value value) {
     return value >= FLOAT_OFFSET && value < INT_TAG;
 }
 
-static inline double plain_float_of(Value value) {
+ALWAYS_INLINE double plain_float_of(Value value) {
     double number;
     value -= FLOAT_OFFSET;
     memcpy(&number, &value, sizeof number);
     return number;
 }
 
-static inline Value make_float(double number) {
+/* Small integers and unboxed floats, all of which a double holds exactly. */
+ALWAYS_INLINE bool are_plain_numbers(Value left, Value right) {
+    return left >= FLOAT_OFFSET && right >= FLOAT_OFFSET;
+}
+
+ALWAYS_INLINE double plain_number_of(Value value) {
+    return is_small_int(value) ? small_int_of(value) : plain_float_of(value);
+}
+
+ALWAYS_INLINE Value make_float(double number) {
     Value bits = 0x7ff8000000000000; /* one NaN only, since the others' bits mean other things */
     if (number == number)
         memcpy(&bits, &number, sizeof bits);
     return bits + FLOAT_OFFSET;
 }
 
-static inline Value make_bool(bool truth) {
+ALWAYS_INLINE Value make_bool(bool truth) {
     return truth ? TRUE : FALSE;
 }
 
-static inline bool has_kind(Value value, Kind kind) {
+ALWAYS_INLINE bool has_kind(Value value, Kind kind) {
     return is_object(value) && ((Object *)address_of(value))->kind == kind;
 }
 

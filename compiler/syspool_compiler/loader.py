@@ -24,6 +24,7 @@ MOST_TEXT = 4 * MOST_BYTES
 
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _START = Position(1, 1)
+_TOO_DEEP = f"the nesting is deeper than the limit of {MOST_DEPTH}"
 _LINE_BREAK = re.compile("\r\n|[\n\r\x85\u2028\u2029]")  # those that PyYAML counts
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
 _MARKS = [
@@ -98,6 +99,8 @@ def _decode(source: bytes, report: Report) -> str:
 def _explain(error: yaml.MarkedYAMLError, report: Report) -> NoReturn:
     mark = error.problem_mark or error.context_mark
     at = Position(mark.line + 1, mark.column + 1) if mark else _START
+    if "nesting depth" in str(error.problem):  # the scanner reads ahead, and may get there first
+        _refuse(report, at, _TOO_DEEP)
     message = f"invalid YAML: {error.problem}"
     if error.context and error.context_mark:
         message += f" ({error.context}, from line {error.context_mark.line + 1})"
@@ -151,7 +154,7 @@ class _Composer:
         self._text += extent.text
         self._deepest = max(self._deepest, depth + extent.depth)
         if self._deepest > MOST_DEPTH:
-            _refuse(self._report, at, f"the nesting is deeper than the limit of {MOST_DEPTH}")
+            _refuse(self._report, at, _TOO_DEEP)
         if self._nodes > MOST_NODES or self._text > MOST_TEXT:
             limit = f"{MOST_NODES:,} values or {MOST_TEXT >> 20} MiB of text"
             _refuse(self._report, at, f"with its aliases expanded, the file is past {limit}")
@@ -246,7 +249,7 @@ class _Composer:
             self._report.error(at, f"the YAML tag `{event.tag}` is not supported")
         return scalar
 
-    def _resolve(self, text: str, at: Position) -> None | bool | int | float | str:
+    def _resolve(self, text: str, at: Position) -> bool | int | float | str | None:
         if text in _WORDS:
             return _WORDS[text]
         if _INTEGER.fullmatch(text):

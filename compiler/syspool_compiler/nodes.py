@@ -14,7 +14,7 @@ Json = None | bool | int | float | str | list["Json"] | dict[str, "Json"]
 @dataclass(eq=False)
 class Scalar:
     at: Position
-    value: None | bool | int | float | str
+    value: bool | int | float | str | None
     last_line: int = 0
     style: str = ""  # a quote, `|` or `>`; empty if the scalar is plain
 

@@ -47,4 +47,5 @@ def python_step(code, inputs=None):
 
 
 def template_step(template):
-    return f"workflow:\n  - step: show\n    tool: {{kind: noop, result: {json.dumps(template, ensure_ascii=False)}}}\n"
+    quoted = json.dumps(template, ensure_ascii=False)
+    return f"workflow:\n  - step: show\n    tool: {{kind: noop, result: {quoted}}}\n"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from syspool_protocol.wasm_binary import Reader
@@ -28,6 +29,7 @@ class Op:
     UNREACHABLE = b"\x00"
     BLOCK = b"\x02\x40"
     LOOP = b"\x03\x40"
+    IF = b"\x04\x40"
     END = b"\x0b"
     BR = b"\x0c"
     BR_IF = b"\x0d"
@@ -39,6 +41,7 @@ class Op:
     LOCAL_TEE = b"\x22"
     I32_LOAD = b"\x28\x02"  # loads and stores include their alignment
     I64_LOAD = b"\x29\x03"
+    I32_LOAD8_U = b"\x2d\x00"
     I32_STORE = b"\x36\x02"
     I64_STORE = b"\x37\x03"
     I32_CONST = b"\x41"
@@ -62,6 +65,7 @@ class External(IntEnum):
     GLOBAL = 3
 
 
+@lru_cache(maxsize=4096)
 def unsigned(number: int) -> bytes:
     encoded = bytearray()
     while number >= 0x80:
@@ -71,6 +75,7 @@ def unsigned(number: int) -> bytes:
     return bytes(encoded)
 
 
+@lru_cache(maxsize=4096)
 def signed(number: int) -> bytes:
     encoded = bytearray()
     while not -0x40 <= number < 0x40:

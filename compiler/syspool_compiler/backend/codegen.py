@@ -85,7 +85,10 @@ class _Generator:
             self._out += Op.LOCAL_SET + _DESTINATION
             self._set_field(FrameField.RESUME_AT, 0)
         self._out += Op.LOOP if self._destination_of else Op.BLOCK
+        self._out += Op.I32_CONST + signed(0) + Op.I32_LOAD8_U
+        self._out += unsigned(self._runtime.addresses["collection_is_due"]) + Op.IF
         self._call("safepoint")
+        self._out += Op.END
         self._out += Op.BLOCK * (len(self._block_of) + 1)
         if self._destination_of:
             blocks = [0, *(self._block_of[place] for place in self._destination_of)]

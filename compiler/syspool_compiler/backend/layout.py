@@ -118,12 +118,13 @@ class Constants:
 
     def _class(self, klass: ir.Class) -> int:
         fields = struct.pack(
-            "<5I?",
+            "<6I?",
             self.bits(klass.name),
             self.bits(klass.covers),
             self.bits(tuple(part for member in klass.methods.items() for part in member)),
             self.bits(tuple(part for member in klass.properties.items() for part in member)),
             self.bits(klass.factory) if klass.factory else 0,
+            self.bits(klass.methods["__init__"]) if "__init__" in klass.methods else 0,
             klass.is_exception,
         )
         return self._object(_Kind.CLASS, fields)

@@ -121,9 +121,9 @@ class Expressions:
                     "<lambda>", parameters, [body], lambda inner: inner.value(body)
                 )
             case ast.NamedExpr(target, assigned):
-                operand = builder.copy(self.value(assigned))
-                self.names.store(target, target.id, operand)
-                return operand
+                kept = builder.copy(self.value(assigned))
+                self.names.store(target, target.id, kept)
+                return kept
             case ast.Await(awaited):
                 return self.value(awaited)  # nothing in a step waits, so a coroutine runs at once
             case ast.Yield() | ast.YieldFrom():
@@ -164,9 +164,11 @@ class Expressions:
                     self.branch(operand, deciding, label if deciding == truth else undecided)
                 self.branch(operands[-1], truth, label)
                 builder.place(undecided)
-            case ast.Compare(left, [ast.Is() | ast.IsNot() as test], [ast.Constant(None)]):
+            case ast.Compare(left, [ast.Is() | ast.IsNot() as test], [right]) if (
+                self.origin.is_library or isinstance(right, ast.Constant)
+            ):  # neither can be a class, the one thing that `is` compares by name
                 same = isinstance(test, ast.Is) == truth
-                builder.jump_if_same(self.value(left), ir.NONE, label, same)
+                builder.jump_if_same(self.value(left), self.value(right), label, same)
             case ast.Compare():
                 builder.jump_if_same(self.value(node), ir.TRUE, label, truth)
             case _:

@@ -6,6 +6,7 @@ import ast
 import datetime
 import hashlib
 import re
+import types
 import uuid
 from typing import TYPE_CHECKING
 
@@ -28,7 +29,7 @@ _OTHER_TYPES = (
     uuid.UUID,
     type(hashlib.sha256()),
     BaseException,
-    type(each for each in ()),
+    types.GeneratorType,
 )
 _RUNTIME_CONSTANTS = {"UNDEFINED": ir.UNDEFINED, "STOP": ir.STOP}
 

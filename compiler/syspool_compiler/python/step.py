@@ -131,15 +131,20 @@ def _parse(origin: _StepOrigin) -> ast.Module:
     """Faulty code is reported, and an empty tree is returned so that checking can go on."""
     try:
         tree = ast.parse(str(origin.source.value), _FILE_NAME, feature_version=(3, 11))
-        _check_like_cpython(tree)
     except SyntaxError as error:
         at = origin.position(error.lineno or 1, max((error.offset or 1) - 1, 0))
         origin.context.report.error(at, f"invalid Python: {error.msg}")
+        return ast.Module([], [])
     except ValueError as error:
         origin.context.report.error(origin.source.at, f"invalid Python: {error}")
-    else:
-        return tree
-    return ast.Module([], [])
+        return ast.Module([], [])
+    try:
+        _check_like_cpython(tree)
+    except SyntaxError as error:  # these passes count columns in bytes, as the tree does
+        place = ast.Pass(lineno=error.lineno or 1, col_offset=(error.offset or 1) - 1)
+        origin.error(place, f"invalid Python: {error.msg}")
+        return ast.Module([], [])
+    return tree
 
 
 def _check_like_cpython(tree: ast.Module) -> None:
@@ -225,7 +230,12 @@ def _run(code: Expressions, tree: ast.Module) -> ir.Operand:
         builder.site = code.origin.site(mains[-1])
         with builder.when_same(result, ir.NONE), builder.when_bound(main):
             takes_all = ir.Constant(parameters.kwarg is not None)
-            arguments = (main, ir.Constant(wanted), takes_all, *builder.parameters)
+            arguments: list[ir.Operand] = [
+                main,
+                ir.Constant(wanted),
+                takes_all,
+                *builder.parameters,
+            ]
             builder.move(result, helper(builder, "tools.call_main", *arguments))
     builder.place(finish)
     return result

@@ -56,13 +56,8 @@ def _python(builder: Builder, names: Names, call: Call, deadline: ir.Operand | N
     )
     context: ir.Operand = ir.NONE
     if step.mentions & {"context", "variables"}:
-        state = (
-            names.workload,
-            names.steps,
-            names.tasks or _NO_INPUTS,
-            inputs,
-            *map(names.scopes.__getitem__, ("ctx", "iter", "vars")),
-        )
+        state = [names.workload, names.steps, names.tasks or _NO_INPUTS, inputs]
+        state += [names.scopes["ctx"], names.scopes["iter"], names.scopes["vars"]]
         context = helper(
             builder, "tools.template_names", *(each.slot for each in state), variables, names.job
         )

@@ -86,7 +86,7 @@ class _Step:
             helper(self._builder, "outcomes.Outcome.fail_execution", self._outcome)
 
     def _assign_even_after_an_error(self, names: Names) -> None:
-        """A `set` that trips over the missing result must not keep an arc from handling the error."""
+        """A `set` that trips over the missing result must not keep the arcs from the error."""
         builder, raised, done = self._builder, ir.Label(), ir.Label()
         with builder.catching(raised):
             names.assign(builder, self._step.assignments)

@@ -1,4 +1,4 @@
-"""Checks a step's `tool`: one call or a pipeline, with `workbook` calls replaced by their entries."""
+"""Checks a step's `tool`: one call or a pipeline, with `workbook` calls inlined."""
 
 from syspool_compiler.diagnostics import Position, Report, did_you_mean
 from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence

@@ -1,0 +1,74 @@
+"""The decisions that the shipped system playbooks make, on scripted effects."""
+
+from pathlib import Path
+
+import pytest
+
+from syspool import compile_playbook
+from syspool.testing import Failure, Response, Script, run_playbook
+
+SYSTEM = Path(__file__).parents[3] / "playbooks" / "system"
+PUBLISHER = compile_playbook((SYSTEM / "outbox_publisher.yaml").read_bytes())
+PROJECTOR = compile_playbook((SYSTEM / "projector.yaml").read_bytes())
+RESIDENT = {"resident": True}
+
+
+def row(outbox_id, subject="noetl.events.x", attempts=1):
+    fields = {"event_id": outbox_id, "execution_id": 7, "payload": {"n": outbox_id}}
+    return {"outbox_id": outbox_id, "subject": subject, "attempts": attempts, **fields}
+
+
+def publisher_pass(rows, *acks, mark=()):
+    script = Script().nats("js_publish", *acks).http("POST", "*/mark-published", *mark)
+    script.http("POST", "*/claim", Response(200, {"rows": rows, "claimed": len(rows), "lease": 9}))
+    return run_playbook(PUBLISHER, script=script.http("POST", "*"), job=RESIDENT)
+
+
+def bodies_sent_to(run, route):
+    return [effect.json for effect in run.effects if effect.name.endswith(route)]
+
+
+def test_neither_has_a_warning():
+    assert PUBLISHER.warnings == PROJECTOR.warnings == ()
+
+
+def test_an_idle_publisher_only_claims():
+    run = publisher_pass([])
+    assert (len(run.effects), run.result["busy"]) == (1, False)
+
+
+def test_only_rows_that_were_stored_are_marked_published():
+    acks = [{}, Failure("TIMEOUT", retryable=True), Failure("HELD_BACK", retryable=True)]
+    run = publisher_pass([row(1), row(2), row(3)], *acks)
+    assert bodies_sent_to(run, "/mark-published") == [{"outbox_ids": [1]}]
+    assert [body["outbox_id"] for body in bodies_sent_to(run, "/mark-failed")] == [2]
+    assert 3 in bodies_sent_to(run, "/release")[0]["outbox_ids"]
+
+
+@pytest.mark.parametrize(
+    ("failed", "failure", "parked"),
+    [
+        (row(1), Failure("TOO_LARGE"), True),
+        (row(1, attempts=99), Failure("NO_STREAM", retryable=True), False),
+        (row(1, "noetl.other"), Failure("NO_STREAM", retryable=True), False),
+        (row(1, "noetl.other", attempts=4), Failure("NO_STREAM", retryable=True), True),
+    ],
+)
+def test_a_row_is_parked_only_if_it_can_never_go(failed, failure, parked):
+    (body,) = bodies_sent_to(publisher_pass([failed], failure), "/mark-failed")
+    assert body["park"] is parked
+
+
+def test_marking_is_tried_again_without_publishing_again():
+    run = publisher_pass([row(1)], mark=[Response(503), Response(200)])
+    assert [effect.tool for effect in run.effects] == ["http", "nats", "http", "http"]
+    assert run.result["published"] == 1
+
+
+@pytest.mark.parametrize(("status", "acks"), [(200, [["ack-1", "ack-2"]]), (500, [])])
+def test_the_projector_acks_only_what_the_server_took(status, acks):
+    reply = Response(status, {"projected": 1, "duplicates": 0, "set_aside": 1})
+    script = Script().subscription("poll", [{"event_id": 1}, "junk"]).subscription("ack")
+    run = run_playbook(PROJECTOR, script=script.http("POST", "*/project", reply), job=RESIDENT)
+    assert bodies_sent_to(run, "/project")[0]["events"] == [{"event_id": 1}, "junk"]
+    assert [effect.request["ack_ids"] for effect in run.effects if effect.name == "ack"] == acks
