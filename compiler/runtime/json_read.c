@@ -85,16 +85,19 @@ static Value keep_text(const Reader *reader, uint32_t start, Kind kind) {
     return value_of(number);
 }
 
-static char peek(const Reader *reader) {
+ALWAYS_INLINE char peek(const Reader *reader) {
     return reader->at < reader->end ? reader->bytes[reader->at] : 0;
 }
 
 /* Appends digits to `digits`, which is meaningless past 19 of them, and returns their count. */
 static uint32_t read_digits(Reader *reader, uint64_t *digits) {
-    uint32_t start = reader->at;
-    for (char c; (c = peek(reader)) >= '0' && c <= '9'; reader->at++)
-        *digits = *digits * 10 + (c - '0');
-    return reader->at - start;
+    uint32_t start = reader->at, at = start;
+    uint64_t number = *digits;
+    for (; at < reader->end && reader->bytes[at] >= '0' && reader->bytes[at] <= '9'; at++)
+        number = number * 10 + (reader->bytes[at] - '0');
+    *digits = number;
+    reader->at = at;
+    return at - start;
 }
 
 static Value read_number(Reader *reader) {
@@ -207,6 +210,8 @@ Value glance_at_dict(Dict *dict, const String *key) {
         if (keys[i] & ESCAPED_KEY)
             return UNBOUND;
         const char *written = reader.bytes + keys[i];
+        if (key->size > 0 && written[0] != key->bytes[0])
+            continue;
         uint32_t same = 0;
         while (same < key->size && written[same] != '"' && written[same] == key->bytes[same])
             same++;

@@ -5,25 +5,49 @@
  * nesting can be passed on. The text is known to be UTF-8 already. */
 #include "runtime.h"
 
+#define NO_NODE UINT32_MAX
+
+/* The host checks its CPU limit at the head of every loop, which costs as much as a short token
+ * does. So wherever a token is usually short, the code first tries to take it without a loop. */
+
 #ifdef __wasm_simd128__
 #include <wasm_simd128.h>
-#endif
 
-#define NO_NODE UINT32_MAX
+/* These two give a bit for each of 16 bytes. */
+ALWAYS_INLINE uint32_t find_special(const char *bytes) {
+    v128_t chunk = wasm_v128_load(bytes);
+    v128_t special = wasm_v128_or(wasm_i8x16_eq(chunk, wasm_i8x16_splat('"')),
+                                  wasm_i8x16_eq(chunk, wasm_i8x16_splat('\\')));
+    return wasm_i8x16_bitmask(wasm_v128_or(special, wasm_u8x16_lt(chunk, wasm_u8x16_splat(' '))));
+}
+
+ALWAYS_INLINE uint32_t find_digits(const char *bytes) {
+    v128_t values = wasm_i8x16_sub(wasm_v128_load(bytes), wasm_i8x16_splat('0'));
+    return wasm_i8x16_bitmask(wasm_u8x16_lt(values, wasm_u8x16_splat(10)));
+}
+#else /* for the native build that is fuzzed, so that it reads the same bytes */
+static uint32_t find_special(const char *bytes) {
+    uint32_t found = 0;
+    for (int i = 0; i < 16; i++)
+        found |= (bytes[i] == '"' || bytes[i] == '\\' || (uint8_t)bytes[i] < ' ') << i;
+    return found;
+}
+
+static uint32_t find_digits(const char *bytes) {
+    uint32_t found = 0;
+    for (int i = 0; i < 16; i++)
+        found |= (bytes[i] >= '0' && bytes[i] <= '9') << i;
+    return found;
+}
+#endif
 
 /* The offset of the first quote, backslash or control character, else `end`. */
 ALWAYS_INLINE uint32_t plain_run(const char *bytes, uint32_t at, uint32_t end) {
-#ifdef __wasm_simd128__
-    for (; at + 16 <= end; at += 16) {
-        v128_t chunk = wasm_v128_load(bytes + at);
-        v128_t special = wasm_v128_or(wasm_i8x16_eq(chunk, wasm_i8x16_splat('"')),
-                                      wasm_i8x16_eq(chunk, wasm_i8x16_splat('\\')));
-        special = wasm_v128_or(special, wasm_u8x16_lt(chunk, wasm_u8x16_splat(' ')));
-        uint32_t found = wasm_i8x16_bitmask(special);
+    for (; at + 32 <= end; at += 32) {
+        uint32_t found = find_special(bytes + at) | find_special(bytes + at + 16) << 16;
         if (found)
             return at + __builtin_ctz(found);
     }
-#endif
     while (at < end && bytes[at] != '"' && bytes[at] != '\\' && (uint8_t)bytes[at] >= ' ')
         at++;
     return at;
@@ -51,6 +75,13 @@ ALWAYS_INLINE char peek(const Scanner *scanner) {
 }
 
 ALWAYS_INLINE char peek_past_space(Scanner *scanner) {
+    if (scanner->at + 2 <= scanner->end) {
+        const char *next = scanner->bytes + scanner->at;
+        if (next[0] > ' ')
+            return next[0];
+        if (next[0] == ' ' && next[1] > ' ')
+            return scanner->bytes[++scanner->at];
+    }
     for (;; scanner->at++) {
         char c = peek(scanner);
         if ((uint8_t)c > ' ' || (c != ' ' && c != '\n' && c != '\r' && c != '\t'))
@@ -72,6 +103,13 @@ static bool are_hex_digits(const char *bytes) {
 
 ALWAYS_INLINE bool scan_string(Scanner *scanner) {
     uint32_t start = scanner->at++;
+    if (scanner->at + 16 < scanner->end) {
+        scanner->at += __builtin_ctz(find_special(scanner->bytes + scanner->at) | 1 << 16);
+        if (__builtin_expect(scanner->bytes[scanner->at] == '"', true)) {
+            scanner->at++;
+            return true;
+        }
+    }
     for (;;) {
         scanner->at = plain_run(scanner->bytes, scanner->at, scanner->end);
         char c = peek(scanner);
@@ -103,6 +141,8 @@ ALWAYS_INLINE bool scan_string(Scanner *scanner) {
 
 ALWAYS_INLINE bool scan_digits(Scanner *scanner) {
     uint32_t start = scanner->at;
+    if (start + 16 <= scanner->end)
+        scanner->at += __builtin_ctz(~find_digits(scanner->bytes + start));
     while (is_digit(peek(scanner)))
         scanner->at++;
     return scanner->at > start;
@@ -154,18 +194,33 @@ ALWAYS_INLINE bool scan_scalar(Scanner *scanner, char first, bool allow_non_fini
     return fail(scanner, "Expecting value");
 }
 
+/* Like a Buffer, but its address is never taken, so that it can stay in registers. */
+typedef struct {
+    Blob *blob;
+    uint32_t size, capacity;
+} Run;
+
+__attribute__((noinline)) static Blob *enlarged(const Blob *blob, uint32_t size, uint32_t more) {
+    Blob *larger = new_blob(2 * (uint64_t)size + more + 40);
+    if (size)
+        memcpy(larger->bytes, blob->bytes, size);
+    return larger;
+}
+
+ALWAYS_INLINE void *extend(Run *run, uint32_t size) {
+    if (__builtin_expect(run->size + size >= run->capacity, false)) {
+        run->blob = enlarged(run->blob, run->size, size);
+        run->capacity = capacity_of(run->blob);
+    }
+    run->size += size;
+    return run->blob->bytes + run->size - size;
+}
+
 /* What the scan finds. An object's keys wait in `open_keys` until it closes, since those of the
  * objects inside it come between them. */
 typedef struct {
-    Buffer nodes, keys, open_keys;
+    Run nodes, keys, open_keys;
 } Notes;
-
-ALWAYS_INLINE void *extend(Buffer *buffer, uint32_t size) {
-    if (!buffer->blob || buffer->size + size > capacity_of(buffer->blob))
-        return buffer_extend(buffer, size);
-    buffer->size += size;
-    return buffer->blob->bytes + buffer->size - size;
-}
 
 ALWAYS_INLINE bool scan_key(Scanner *scanner, Notes *notes) {
     if (peek_past_space(scanner) != '"')

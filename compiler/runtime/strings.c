@@ -185,20 +185,26 @@ static int measure_character(const uint8_t *bytes, uint32_t available) {
     return size;
 }
 
+#define ASCII_BLOCK 64
+
+ALWAYS_INLINE bool is_ascii_block(const char *bytes) {
+    typedef uint64_t Chunk __attribute__((vector_size(16), aligned(1)));
+    const Chunk *chunks = (const Chunk *)bytes;
+    Chunk all = chunks[0] | chunks[1] | chunks[2] | chunks[3];
+    return !((all[0] | all[1]) & 0x8080808080808080);
+}
+
 static uint32_t valid_run(const String *string, uint32_t at) {
     while (at < string->size) {
-        uint64_t words[4];
-        if (at + sizeof words <= string->size) {
-            memcpy(words, string->bytes + at, sizeof words);
-            if (!((words[0] | words[1] | words[2] | words[3]) & 0x8080808080808080)) {
-                at += sizeof words;
-                continue;
-            }
+        uint32_t block_end = at + ASCII_BLOCK;
+        if (block_end <= string->size && is_ascii_block(string->bytes + at))
+            at = block_end;
+        while (at < block_end && at < string->size) {
+            int size = measure_character((const uint8_t *)string->bytes + at, string->size - at);
+            if (size < 0)
+                return at;
+            at += size;
         }
-        int size = measure_character((const uint8_t *)string->bytes + at, string->size - at);
-        if (size < 0)
-            break;
-        at += size;
     }
     return at;
 }

@@ -149,6 +149,13 @@ class Broker:
     def is_up(self) -> bool:
         return self._link is not None and self._link.is_up
 
+    def is_at(self, url: str) -> bool:
+        """Whether a URL names this broker, whatever credentials it holds."""
+        try:
+            return set(Broker(url, "url")._servers) <= set(self._servers)
+        except BadSetting:
+            return False
+
     async def link(self) -> Link:
         """The live connection. Raises `BrokerUnavailable` if there can be none just now."""
         async with self._connecting:
@@ -188,8 +195,8 @@ class Brokers:
 
     def choose(self, alias: str | None, url: str | None, grant: Grant) -> Broker:
         how = f"put the URL in a variable that {KEYCHAIN_VARIABLE} lists, and name it in auth"
-        if url is not None:
-            raise Denied("a NATS url in the playbook", how)
+        if url is not None and not (self.own and self.own.is_at(url)):
+            raise Denied("a NATS url other than the host's own", how)
         if alias is None:
             if self.own is None:
                 raise InvalidRequest(f"there is no NATS connection here: {how}", "NO_BROKER")

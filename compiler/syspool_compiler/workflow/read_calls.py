@@ -140,8 +140,7 @@ def _broker_call(call: Call, fields: Fields, requests: object, default: str | No
     for name, field in models[operation].model_fields.items():
         spellings = ("url", "nats_url") if name == "url" else (name,)
         _take_into(call, fields, *spellings, required=field.is_required() and name != "operation")
-    for name in ("user", "password", "token"):
-        _take_into(call, fields, name)
+    fields.ignore("user", "password", "token")  # the host logs in to its own broker itself
     call.parameters["operation"] = Scalar(fields.at, operation)
     if operation == "js_publish":
         fields.ignore("stream", "encoding")

@@ -195,6 +195,7 @@ async def test_another_broker_is_reached_only_through_the_keychain(
     publish = new_execution().publish
     assert (await publish("noetl.s.a", auth="OTHER_NATS")).error is None
     assert (await publish("noetl.s.a", auth="UNLISTED")).error.code == "DENIED"
-    assert (await publish("noetl.s.a", url=nats_url)).error.code == "DENIED"
+    assert (await publish("noetl.s.a", url=nats_url)).error is None  # the host's own
+    assert (await publish("noetl.s.a", url="nats://127.0.0.1:1")).error.code == "DENIED"
     tenant = new_execution("acme/feed")
     assert (await tenant.publish("tenant.acme.a", auth="OTHER_NATS")).error.code == "DENIED"

@@ -101,11 +101,11 @@ def test_nats_sends_text_as_it_is_and_other_values_as_json():
     assert effect_of("kind: nats, operation: kv_put, bucket: b, key: k, value: 0").body == b"0"
 
 
-def test_an_inline_nats_login_is_escaped_into_its_url():
+def test_an_inline_nats_connection_sends_its_url_and_no_password():
     tool = (
         "kind: nats, operation: kv_keys, bucket: b, nats_url: 'nats://h:1', user: a, password: '@'"
     )
-    assert effect_of(tool).request["url"] == "nats://%61:%40@h:1"
+    assert effect_of(tool).request == {"operation": "kv_keys", "bucket": "b", "url": "nats://h:1"}
 
 
 def test_a_subscription_polls_by_default():
