@@ -113,7 +113,11 @@ def _explain(error: yaml.MarkedYAMLError, report: Report) -> NoReturn:
             _refuse(report, Position(number, odd.end()), message, "indent with spaces")
     line = report.lines[at.line - 1] if at.line <= len(report.lines) else ""
     hint = None
-    if re.search(r"[:-] +\{[{%]", line):
+    if line.startswith("```"):
+        hint = "remove the Markdown fence"
+    elif any(":\xa0" in near for near in report.lines[max(at.line - 2, 0) : at.line]):
+        hint = "a colon here is followed by a no-break space; use an ordinary one"
+    elif re.search(r"[:-] +\{[{%]", line):
         hint = "put quotes round a value that starts with a template"
     elif "mapping values are not allowed" in message:
         hint = "check the indentation, and put quotes round text that contains `: `"

@@ -8,7 +8,8 @@ import shutil
 def test_its_session_runs(shell, pytestconfig):
     root = pytestconfig.rootpath
     shutil.copytree(root / "examples", shell.home / "examples")
-    lines = re.findall(r"^syspool (.*)", (root / "README.md").read_text(), re.M)
+    session = re.findall(r"```sh\n(.*?)```", (root / "README.md").read_text(), re.S)[1]
+    lines = re.findall(r"^syspool (.*)", session, re.M)
     run, up, register, execute = (shlex.split(line, comments=True) for line in lines)
     assert "Review north" in shell.run(*run).stdout
     assert up == ["up", "&"]

@@ -99,6 +99,8 @@ def alias_bomb():
         ("workflow:\n  - step: a\n    when: {{ x }}", 6, "put quotes round"),
         ("workflow:\n  - step: a\n    desc: {{ x }} and {{ y }}", 6, "put quotes round"),
         ("workflow: [{step: 'a}]", 4, "invalid YAML"),
+        ("```yaml", 4, "Markdown fence"),
+        ("x:\xa01\ny: 2", 5, "no-break space"),
         ("x: &x [*x]", 4, "inside its own anchor"),
         ("x: *nope", 4, "no anchor"),
         (alias_bomb(), 9, "aliases expanded"),
@@ -111,7 +113,7 @@ def alias_bomb():
         ("x-a: .inf\nworkflow: [{step: a}]", 4, "JSON cannot hold"),
         ("x-a: 9223372036854775808\nworkflow: [{step: a}]", 4, "64 bits"),
     ],
-    ids=range(17),
+    ids=lambda value: str(value)[:20],
 )
 def test_a_file_that_cannot_be_read_says_why_and_where(body, line, says):
     (error,) = errors_of(body)
