@@ -12,6 +12,14 @@ from syspool._console import Verdict
 from syspool._discovery import Endpoint
 from syspool._errors import ApiError, InputError, Unreachable
 from syspool_protocol import exact_json, wire
+from syspool_protocol.outbox_wire import (
+    ParkedRow,
+    ParkedRows,
+    Retried,
+    RetryRequest,
+    SetAsideEvent,
+    SetAsideEvents,
+)
 
 _TIMEOUT = httpx.Timeout(120, connect=10)
 _WAIT_MS = 10_000
@@ -76,21 +84,21 @@ class Client:
                     raise Unreachable(f"lost sight of execution {execution_id}: {error}") from error
             time.sleep(_RETRY_SECONDS)
 
-    def parked_rows(self) -> Iterator[wire.ParkedRow]:
+    def parked_rows(self) -> Iterator[ParkedRow]:
         route = "/api/internal/outbox/parked"
         query = ""
-        while rows := self._decode(wire.ParkedRows, self._send("GET", route + query)).rows:
+        while rows := self._decode(ParkedRows, self._send("GET", route + query)).rows:
             yield from rows
             query = f"?after={rows[-1].outbox_id}"
 
     def retry(self, outbox_ids: Sequence[int]) -> int:
-        request = wire.RetryRequest(outbox_ids=list(outbox_ids))
-        return self._decode(wire.Retried, self._post("/api/internal/outbox/retry", request)).retried
+        request = RetryRequest(outbox_ids=list(outbox_ids))
+        return self._decode(Retried, self._post("/api/internal/outbox/retry", request)).retried
 
-    def set_aside_events(self) -> Iterator[wire.SetAsideEvent]:
+    def set_aside_events(self) -> Iterator[SetAsideEvent]:
         route = "/api/internal/events/set-aside"
         query = ""
-        while events := self._decode(wire.SetAsideEvents, self._send("GET", route + query)).events:
+        while events := self._decode(SetAsideEvents, self._send("GET", route + query)).events:
             yield from events
             query = f"?after={events[-1].set_aside_id}"
 

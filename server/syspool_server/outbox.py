@@ -6,7 +6,7 @@ from datetime import timedelta
 import orjson
 from fastapi import Request, Response
 
-from syspool_protocol import wire
+from syspool_protocol import outbox_wire
 from syspool_server.database import Database, load_queries
 from syspool_server.routing import After, Limit, guarded_router, reply
 from syspool_server.services import Injected
@@ -18,9 +18,9 @@ _SQL = load_queries("outbox")
 _ERROR_CHARACTERS = 2000
 
 
-@router.post("/api/internal/outbox/claim", response_model=wire.OutboxClaim)
+@router.post("/api/internal/outbox/claim", response_model=outbox_wire.OutboxClaim)
 async def claim_rows(
-    body: wire.OutboxClaimRequest, request: Request, services: Injected
+    body: outbox_wire.OutboxClaimRequest, request: Request, services: Injected
 ) -> Response:
     """Lease ready rows. None is offered while an earlier row of its execution is held up."""
     lease = secrets.token_hex(12)
@@ -33,7 +33,7 @@ async def claim_rows(
             body.limit,
             services.settings.outbox_lease,
             lease,
-            wire.MAX_CLAIM_BYTES,
+            outbox_wire.MAX_CLAIM_BYTES,
             services.outbox_walk_from,
         )
         services.outbox_walk_from = found["walk_from"]
@@ -49,15 +49,15 @@ def _no_rows() -> Response:
     return reply({"rows": [], "claimed": 0})
 
 
-@router.post("/api/internal/outbox/mark-published", response_model=wire.MarkedPublished)
-async def mark_published(body: wire.MarkPublishedRequest, services: Injected) -> Response:
+@router.post("/api/internal/outbox/mark-published", response_model=outbox_wire.MarkedPublished)
+async def mark_published(body: outbox_wire.MarkPublishedRequest, services: Injected) -> Response:
     """Record that rows reached the stream."""
     await services.database.fetch(_SQL["mark_published"], body.outbox_ids)
-    return reply(wire.MarkedPublished(marked=len(body.outbox_ids)))
+    return reply(outbox_wire.MarkedPublished(marked=len(body.outbox_ids)))
 
 
-@router.post("/api/internal/outbox/mark-failed", response_model=wire.MarkedFailed)
-async def mark_failed(body: wire.MarkFailedRequest, services: Injected) -> Response:
+@router.post("/api/internal/outbox/mark-failed", response_model=outbox_wire.MarkedFailed)
+async def mark_failed(body: outbox_wire.MarkFailedRequest, services: Injected) -> Response:
     """Make a row back off, or park it."""
     delay = 0 if body.park else min(body.max_delay_seconds, 2 ** min(8, body.attempts - 1))
     await services.database.fetch(
@@ -68,35 +68,35 @@ async def mark_failed(body: wire.MarkFailedRequest, services: Injected) -> Respo
         timedelta(seconds=delay),
         body.lease,
     )
-    return reply(wire.MarkedFailed(available_at_in=delay))
+    return reply(outbox_wire.MarkedFailed(available_at_in=delay))
 
 
-@router.post("/api/internal/outbox/release", response_model=wire.Released)
-async def release_rows(body: wire.ReleaseRequest, services: Injected) -> Response:
+@router.post("/api/internal/outbox/release", response_model=outbox_wire.Released)
+async def release_rows(body: outbox_wire.ReleaseRequest, services: Injected) -> Response:
     """Give back leased rows that were not tried."""
     released = await services.database.value(_SQL["release"], body.outbox_ids, body.lease)
-    return reply(wire.Released(released=released))
+    return reply(outbox_wire.Released(released=released))
 
 
-@router.get("/api/internal/outbox/pending-count", response_model=wire.PendingCount)
+@router.get("/api/internal/outbox/pending-count", response_model=outbox_wire.PendingCount)
 async def count_pending(services: Injected) -> Response:
     """Count the rows that are ready, those with an expired lease included."""
     pending = await services.database.value(_SQL["pending_count"], services.settings.outbox_lease)
-    return reply(wire.PendingCount(pending=pending))
+    return reply(outbox_wire.PendingCount(pending=pending))
 
 
-@router.get("/api/internal/outbox/parked", response_model=wire.ParkedRows)
+@router.get("/api/internal/outbox/parked", response_model=outbox_wire.ParkedRows)
 async def list_parked(services: Injected, after: After = 0, limit: Limit = 100) -> Response:
     """List the rows that were given up on, with their errors."""
     rows = await services.database.fetch(_SQL["list_parked"], after, limit)
-    return reply(wire.ParkedRows(rows=[wire.ParkedRow(**row) for row in rows]))
+    return reply(outbox_wire.ParkedRows(rows=[outbox_wire.ParkedRow(**row) for row in rows]))
 
 
-@router.post("/api/internal/outbox/retry", response_model=wire.Retried)
-async def retry_parked(body: wire.RetryRequest, services: Injected) -> Response:
+@router.post("/api/internal/outbox/retry", response_model=outbox_wire.Retried)
+async def retry_parked(body: outbox_wire.RetryRequest, services: Injected) -> Response:
     """Make parked rows pending again, with no attempts counted."""
     retried = await services.database.value(_SQL["retry_parked"], body.outbox_ids)
-    return reply(wire.Retried(retried=retried))
+    return reply(outbox_wire.Retried(retried=retried))
 
 
 async def fold_tally(database: Database) -> None:

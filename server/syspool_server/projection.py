@@ -14,8 +14,16 @@ from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import ValidationError
 
-from syspool_protocol import exact_json, wire
+from syspool_protocol import exact_json
 from syspool_protocol.logs import get_logger
+from syspool_protocol.outbox_wire import (
+    MAX_PROJECTION_BYTES,
+    Origin,
+    Projected,
+    ProjectRequest,
+    SetAsideEvent,
+    SetAsideEvents,
+)
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import InvalidField, Unstorable
 from syspool_server.routing import After, Limit, decode_body, guarded_router, read_body, reply
@@ -37,27 +45,27 @@ class Fault(NamedTuple):
 
 def _documented_body() -> dict[str, Any]:
     """The route reads its own body, so FastAPI cannot see the model."""
-    schema = wire.ProjectRequest.model_json_schema()
+    schema = ProjectRequest.model_json_schema()
     schema["properties"]["origins"]["items"] = schema.pop("$defs")["Origin"]
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
 
 
 @router.post(
     "/api/internal/events/project",
-    response_model=wire.Projected,
+    response_model=Projected,
     responses={422: {"description": "The request or one of its events is bad"}},
     openapi_extra=_documented_body(),
 )
 async def project_events(request: Request, services: Injected) -> Response:
     """Store events in the log, each `(execution_id, event_id)` once."""
-    raw = await read_body(request, wire.MAX_PROJECTION_BYTES)
+    raw = await read_body(request, MAX_PROJECTION_BYTES)
     counts = None
     with suppress(Unstorable):
         counts = await services.database.fetch_one(_SQL["project"], raw)
     if counts is None:
         projected = await _project_with_care(services, raw)
     else:
-        projected = wire.Projected(
+        projected = Projected(
             projected=counts["projected"],
             duplicates=counts["sent"] - counts["projected"],
             set_aside=0 if counts["set_aside"] else None,
@@ -65,20 +73,20 @@ async def project_events(request: Request, services: Injected) -> Response:
     return reply(projected.model_dump(exclude_none=True))
 
 
-@router.get("/api/internal/events/set-aside", response_model=wire.SetAsideEvents)
+@router.get("/api/internal/events/set-aside", response_model=SetAsideEvents)
 async def list_set_aside(services: Injected, after: After = 0, limit: Limit = 100) -> Response:
     """List the events that could not be stored, with the reasons."""
     rows = await services.database.fetch(_SQL["list_set_aside"], after, limit)
     events = [
-        wire.SetAsideEvent(**{**row, "body": row["body"].decode(errors="replace")}) for row in rows
+        SetAsideEvent(**{**row, "body": row["body"].decode(errors="replace")}) for row in rows
     ]
-    return reply(wire.SetAsideEvents(events=events))
+    return reply(SetAsideEvents(events=events))
 
 
-async def _project_with_care(services: Services, raw: bytes) -> wire.Projected:
+async def _project_with_care(services: Services, raw: bytes) -> Projected:
     outline, events = await asyncio.to_thread(_take_apart, raw)
     request = _validate(await decode_body(outline), len(events))
-    origins = request.origins or [wire.Origin()] * len(events)
+    origins = request.origins or [Origin()] * len(events)
 
     async with services.database.transaction() as connection:
         faults = await _find_faults(connection, events, all_of_them=request.set_aside)
@@ -99,7 +107,7 @@ async def _project_with_care(services: Services, raw: bytes) -> wire.Projected:
     for index, fault in faults.items():
         log.warning("event_set_aside", reason=str(fault), **origins[index].model_dump())
     projected = counts["projected"] if counts else 0
-    return wire.Projected(
+    return Projected(
         projected=projected,
         duplicates=len(good) - projected,
         set_aside=len(faults) if request.set_aside else None,
@@ -116,9 +124,9 @@ def _take_apart(raw: bytes) -> tuple[bytes, list[bytes]]:
     return raw, []
 
 
-def _validate(outline: Any, event_count: int) -> wire.ProjectRequest:
+def _validate(outline: Any, event_count: int) -> ProjectRequest:
     try:
-        request = wire.ProjectRequest.model_validate(outline)
+        request = ProjectRequest.model_validate(outline)
     except ValidationError as error:
         faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
         raise RequestValidationError(faults) from error
@@ -159,7 +167,7 @@ async def _ask(connection: Connection, events: list[bytes]) -> list[str | None]:
     return [row[0] for row in await connection.fetch(_SQL["faults"], events)]
 
 
-def _storable_subject(origin: wire.Origin) -> str | None:
+def _storable_subject(origin: Origin) -> str | None:
     return None if origin.subject is None else storable_text(origin.subject)
 
 

@@ -9,7 +9,7 @@ from decimal import Decimal
 import asyncpg
 import pytest
 
-from syspool_protocol import wire
+from syspool_protocol import outbox_wire
 from syspool_server import wakeups
 from tests.support.control_plane import TOKEN
 from tests.support.waiting import async_wait_until
@@ -179,12 +179,12 @@ async def test_a_parked_row_blocks_nothing_and_can_be_listed_and_retried(server)
 
 
 async def test_a_claim_is_bounded_in_bytes_and_parks_what_can_never_fit(server):
-    third = wire.MAX_CLAIM_BYTES // 3
+    third = outbox_wire.MAX_CLAIM_BYTES // 3
     await server.sql.execute(
         """insert into noetl.outbox (execution_id, event_id, payload)
            select 7, place, to_jsonb(repeat('x', size))
            from unnest($1::int[]) with ordinality as sizes(size, place)""",
-        [third, wire.MAX_CLAIM_BYTES, third, third, 1],
+        [third, outbox_wire.MAX_CLAIM_BYTES, third, third, 1],
     )
     assert await claim(server) == [1, 3]
     assert await column(server, "status") == [
