@@ -71,16 +71,32 @@ create function noetl.event_result(value jsonb) returns jsonb language sql stabl
     end
 $$;
 
--- ISO 8601, or seconds or milliseconds since 1970. Without an offset it is the session's UTC.
-create function noetl.event_time(value jsonb) returns timestamptz language sql stable as $$
+-- ISO 8601, or a count since 1970 whose size tells its unit. No offset means the session's UTC.
+create function noetl.parse_time(value text) returns timestamptz language sql stable as $$
     select case
-        when value is null then null
-        when jsonb_typeof(value) = 'number'
-            then to_timestamp(value::float8 / case when value::float8 > 2e10 then 1000 else 1 end)
-        when value #>> '{}' like '____-__-__%' then (value #>> '{}')::timestamptz
+        when value = '' then null
+        when value like '____-__-__%' then value::timestamptz
+        when value ~ '^[0-9]{8}T[0-9]{4}' then value::timestamptz
+        when value ~ '^-?[0-9]+(\.[0-9]+)?$' then to_timestamp(value::float8 / case
+            when value::float8 > 2e16 then 1e9
+            when value::float8 > 2e13 then 1e6
+            when value::float8 > 2e10 then 1e3
+            else 1
+        end)
         else (noetl.refuse('must be a time such as 2026-05-04T08:15:30Z') #>> '{}')::timestamptz
     end
 $$;
+
+-- Postgres can store later and earlier times, but clients' libraries cannot read them back.
+create function noetl.event_time(value text) returns timestamptz language plpgsql stable strict as $$
+declare
+    moment constant timestamptz := noetl.parse_time(replace(value, ',', '.'));
+begin
+    if moment < '0001-01-01Z' or moment >= '10000-01-01Z' then
+        perform noetl.refuse('must be a time in the years 1 to 9999');
+    end if;
+    return moment;
+end $$;
 
 -- For fields that NoETL does not read, and that therefore must not make an event bad.
 create function noetl.id_if_any(value text) returns bigint language sql immutable as $$
@@ -108,7 +124,9 @@ create function noetl.event_rows(events jsonb) returns setof noetl.event languag
         noetl.event_text(e.node_name),
         noetl.event_text(e.node_type),
         noetl.event_text(e.status),
-        e.duration,
+        case when e.duration in ('NaN', 'Infinity', '-Infinity')
+            then noetl.refuse('must be a finite number')::float8 else e.duration
+        end,
         noetl.event_object(e.context),
         noetl.event_result(e.result),
         noetl.event_object(e.meta),
@@ -124,7 +142,7 @@ create function noetl.event_rows(events jsonb) returns setof noetl.event languag
         parent_execution_id text, command_id text, event_type jsonb, node_id jsonb,
         node_name jsonb, node_type jsonb, status jsonb, duration float8, context jsonb,
         result jsonb, meta jsonb, error jsonb, stack_trace jsonb, worker_id text,
-        tenant_id jsonb, organization_id jsonb, "timestamp" jsonb, created_at jsonb
+        tenant_id jsonb, organization_id jsonb, "timestamp" text, created_at text
     )
 $$;
 

@@ -22,7 +22,11 @@ BAD_EVENTS = [
     (b'{"event_id": 1, "duration": "long"}', "duration"),
     (b'{"event_id": 1, "duration": 1e999}', "duration"),
     (b'{"event_id": 1, "duration": NaN}', "duration"),
+    (b'{"event_id": 1, "duration": "NaN"}', "duration"),
     (b'{"event_id": 1, "timestamp": "yesterday"}', "timestamp"),
+    (b'{"event_id": 1, "timestamp": "9999-12-31T23:00-10:00"}', "timestamp"),
+    (b'{"event_id": 1, "timestamp": -1e11}', "timestamp"),
+    (b'{"event_id": 1, "timestamp": [2026]}', "timestamp"),
     (b'{"event_id": 1, "timestamp": 1e300}', "timestamp"),
     (b'{"event_id": 1, "created_at": "2026-13-01"}', "created_at"),
     (b'{"event_id": 1, "result": {"total": 3}}', "result"),
@@ -70,6 +74,26 @@ async def test_an_event_is_stored_once_with_its_fields(server):
         "created_at": datetime(2026, 5, 4, 6, 15, 30, 250000),
         "exact": True,
     }
+
+
+async def test_every_spelling_of_a_time_gives_the_same_instant(server):
+    spellings = [
+        "2026-05-04T08:15:30.5Z",
+        "2026-05-04 08:15:30.500",
+        "2026-05-04T10:15:30,5+0200",
+        "20260504T081530.5Z",
+        "1777882530.5",
+        1777882530.5,
+        1777882530_500,
+        1777882530_500_000,
+        1777882530_500_000_000,
+        "",  # as if absent
+    ]
+    events = [{"event_id": n, "timestamp": time} for n, time in enumerate(spellings)]
+    events[-1]["created_at"] = spellings[0]
+    await server.post(ROUTE, events=events)
+    stored = [row[0] for row in await server.sql.fetch("select created_at from noetl.event")]
+    assert stored == [datetime(2026, 5, 4, 8, 15, 30, 500000)] * len(spellings)
 
 
 async def test_a_bad_event_refuses_its_batch_and_is_named(server):
