@@ -10,34 +10,24 @@ workload:
   batch: 1000
   max_batches: 100       # when started by hand; a resident pass takes one
   max_delay_seconds: 10  # between two tries of a row
-  stray_attempts: 4      # before a row that no stream takes is parked
+  stray_attempts: 5      # before a row that no stream takes is parked
 
 workflow:
   - step: start
     set: {ctx.batches: 0, ctx.published: 0, ctx.failed: 0}
-    next: {arcs: [{step: claim}]}
+    next: claim
 
   # A claim is a lease: if this worker dies, the rows come back.
   - step: claim
     tool:
-      kind: http
-      method: POST
-      url: /api/internal/outbox/claim
-      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
-      json:
-        limit: "{{ workload.batch }}"
-        wait_ms: "{{ 250 if job.resident else 0 }}"
-    set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: [], ctx.failures: []}
-    next:
-      arcs:
-        - {step: publish, when: "{{ claim.claimed > 0 }}"}
-        - {step: end}
+      kind: system_call
+      route: outbox/claim
+      json: {limit: "{{ workload.batch }}", wait_ms: "{{ 250 if job.resident else 0 }}"}
+    set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: []}
+    next: publish
 
   - step: publish
-    loop:
-      in: "{{ claim.rows }}"
-      iterator: row
-      spec: {mode: parallel, max_in_flight: 1000}
+    loop: {in: "{{ claim.rows }}", iterator: row, spec: {mode: parallel, max_in_flight: 1000}}
     tool:
       kind: nats
       operation: js_publish
@@ -48,33 +38,25 @@ workflow:
       data: "{{ row.payload | tojson if row.payload is string else row.payload }}"
       headers:
         # The stream stores a row once, however often it is sent.
-        Nats-Msg-Id: "{{ row.outbox_id }}-{{ row.event_id }}"
+        Nats-Msg-Id: "{{ row.outbox_id }}:{{ row.execution_id }}:{{ row.event_id }}"
       # When a row fails, the later rows of its execution in this batch are held back.
       ordering_key: "{{ none if row.execution_id is none else ctx.batches ~ '/' ~ row.execution_id }}"
       spec:
         policy:
           rules:
-            - when: "{{ output.status == 'error' and output.error.code == 'HELD_BACK' }}"
-              then: {do: continue, set: {ctx.unsent: "{{ ctx.unsent + [row.outbox_id] }}"}}
             - when: "{{ output.status == 'error' }}"
-              then:
-                do: continue
-                set:
-                  ctx.unsent: "{{ ctx.unsent + [row.outbox_id] }}"
-                  ctx.failures: "{{ ctx.failures + [{'row': row, 'error': output.error}] }}"
+              then: {set: {ctx.unsent: "{{ ctx.unsent + [{'row': row, 'error': output.error}] }}"}}
     set:
-      ctx.sent: "{{ claim.rows | map(attribute='outbox_id') | reject('in', ctx.unsent) | list }}"
-    next:
-      arcs:
-        - {step: mark_published, when: "{{ ctx.sent }}"}
-        - {step: mark_failed}
+      ctx.sent: >-
+        {{ claim.rows | map(attribute='outbox_id')
+           | reject('in', ctx.unsent | map(attribute='row.outbox_id') | list) | list }}
+    next: mark_published
 
   - step: mark_published
+    when: "{{ ctx.sent }}"
     tool:
-      kind: http
-      method: POST
-      url: /api/internal/outbox/mark-published
-      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      kind: system_call
+      route: outbox/mark-published
       json: {outbox_ids: "{{ ctx.sent }}"}
       spec: &retry  # worth some patience, or the rows wait for their lease to run out
         policy:
@@ -82,23 +64,18 @@ workflow:
             - when: "{{ output.status == 'error' and output.error.retryable }}"
               then: {do: retry, attempts: 6, backoff: exponential, delay: 0.1}
     set: {ctx.published: "{{ ctx.published + ctx.sent | length }}"}
-    next:
-      arcs:
-        - {step: mark_failed, when: "{{ ctx.unsent }}"}
-        - {step: again}
+    next: mark_failed
 
   # What can never be published is parked at once. No stream for noetl.events.> is an outage, and
   # is tried for ever; no stream for another subject is taken for a mistake after a few tries.
   - step: mark_failed
     loop:
-      in: "{{ ctx.failures }}"
+      in: "{{ ctx.unsent | rejectattr('error.code', 'eq', 'HELD_BACK') | list }}"
       iterator: failure
       spec: {mode: parallel, max_in_flight: 8}
     tool:
-      kind: http
-      method: POST
-      url: /api/internal/outbox/mark-failed
-      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      kind: system_call
+      route: outbox/mark-failed
       json:
         outbox_id: "{{ failure.row.outbox_id }}"
         lease: "{{ claim.lease }}"
@@ -112,25 +89,23 @@ workflow:
                  and failure.row.subject is not none
                  and not failure.row.subject.startswith('noetl.events.')) }}
       spec: *retry
-    set: {ctx.failed: "{{ ctx.failed + ctx.failures | length }}"}
-    next: {arcs: [{step: release}]}
+    set: {ctx.failed: "{{ ctx.failed + mark_failed.stats.total }}"}
+    next: release
 
-  # Rows that were held back have not been tried, so they lose no attempt.
+  # The rows that are still leased were held back. They have not been tried, and lose no attempt.
   - step: release
+    when: "{{ ctx.unsent }}"
     tool:
-      kind: http
-      method: POST
-      url: /api/internal/outbox/release
-      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
-      json: {outbox_ids: "{{ ctx.unsent }}", lease: "{{ claim.lease }}"}
+      kind: system_call
+      route: outbox/release
+      json:
+        outbox_ids: "{{ ctx.unsent | map(attribute='row.outbox_id') | list }}"
+        lease: "{{ claim.lease }}"
       spec: *retry
-    next: {arcs: [{step: again}]}
-
-  - step: again
     next:
-      arcs:
-        - {step: claim, when: "{{ not job.resident and ctx.batches < workload.max_batches }}"}
-        - {step: end}
+      - step: claim
+        when: "{{ claim.claimed and not job.resident and ctx.batches < workload.max_batches }}"
+      - step: end
 
   - step: end
     tool:

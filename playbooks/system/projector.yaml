@@ -19,7 +19,7 @@ workflow:
       ctx.projected: 0
       ctx.duplicates: 0
       ctx.set_aside: 0
-    next: {arcs: [{step: pull}]}
+    next: pull
 
   - step: pull
     tool:
@@ -32,13 +32,12 @@ workflow:
       ack: manual  # if a later step fails, the batch is delivered again
     set: {ctx.messages: "{{ pull.messages }}"}
     next:
-      arcs:
-        - {step: again, when: "{{ pull.count == 0 }}"}
-        - {step: leave_other_shards, when: "{{ ctx.shards[0] == 0 and job.shard_count > 1 }}"}
-        - {step: project}
+      - {step: leave_other_shards, when: "{{ pull.count }}"}
+      - {step: again}
 
   # Shard k takes noetl.events.*.*.*.k. Shard 0 is sent everything, and takes what is left.
   - step: leave_other_shards
+    when: "{{ ctx.shards[0] == 0 and job.shard_count > 1 }}"
     tool:
       kind: python
       input: {messages: "{{ pull.messages }}", shard_count: "{{ job.shard_count }}"}
@@ -46,18 +45,14 @@ workflow:
         others = [[str(shard)] for shard in range(1, shard_count)]
         result = [m for m in messages if m["metadata"]["subject"].split(".")[5:] not in others]
     set: {ctx.messages: "{{ leave_other_shards }}"}
-    next:
-      arcs:
-        - {step: project, when: "{{ ctx.messages }}"}
-        - {step: ack}
+    next: project
 
   # The server stores each event once, and sets a bad one aside so that it blocks nothing.
   - step: project
+    when: "{{ ctx.messages }}"
     tool:
-      kind: http
-      method: POST
-      url: /api/internal/events/project
-      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+      kind: system_call
+      route: events/project
       json:
         events: "{{ ctx.messages | map(attribute='data') | list }}"
         origins: "{{ ctx.messages | map(attribute='metadata') | list }}"
@@ -66,15 +61,11 @@ workflow:
       ctx.projected: "{{ ctx.projected + project.projected }}"
       ctx.duplicates: "{{ ctx.duplicates + project.duplicates }}"
       ctx.set_aside: "{{ ctx.set_aside + project.set_aside }}"
-    next: {arcs: [{step: ack}]}
+    next: ack
 
   - step: ack
-    tool:
-      kind: subscription
-      source: nats
-      operation: ack
-      ack_ids: "{{ pull.ack_ids }}"
-    next: {arcs: [{step: again}]}
+    tool: {kind: subscription, source: nats, operation: ack, ack_ids: "{{ pull.ack_ids }}"}
+    next: again
 
   # A shard that had nothing is done. One that had something goes to the back of the line.
   - step: again
@@ -82,10 +73,9 @@ workflow:
       ctx.shards: "{{ ctx.shards[1:] + (ctx.shards[:1] if pull.count else []) }}"
       ctx.batches: "{{ ctx.batches + 1 }}"
     next:
-      arcs:
-        - step: pull
-          when: "{{ not job.resident and ctx.shards and ctx.batches < workload.max_batches }}"
-        - step: end
+      - step: pull
+        when: "{{ not job.resident and ctx.shards and ctx.batches < workload.max_batches }}"
+      - step: end
 
   - step: end
     tool:

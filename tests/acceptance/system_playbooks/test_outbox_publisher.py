@@ -59,7 +59,7 @@ def test_rows_that_can_never_go_are_parked_and_block_nothing(pool):
     def of_size(size):
         return json.dumps("x" * (size - 2))
 
-    room = 2**20 - len("NATS/1.0\r\nNats-Msg-Id: 11-10\r\n\r\n")
+    room = 2**20 - len("NATS/1.0\r\nNats-Msg-Id: 11:1:10\r\n\r\n")
     reasons = {20: "INVALID_SUBJECT", 30: "DENIED", 40: "MESSAGE_TOO_LARGE", 50: "NO_STREAM"}
     rows = [Row(n) for n in range(100)]
     rows[10] = Row(10, payload=of_size(room))
@@ -78,10 +78,10 @@ def test_rows_that_can_never_go_are_parked_and_block_nothing(pool):
 
     parked = pool.api.get("/api/internal/outbox/parked").json()["rows"]
     assert {row["event_id"]: row["last_error"].partition(":")[0] for row in parked} == reasons
-    assert [row["attempts"] for row in parked] == [1, 1, 1, 4]
+    assert [row["attempts"] for row in parked] == [1, 1, 1, 5]
     assert pool.count(f"{PUBLISHED} and attempts = 1") == 96  # being held back costs no attempt
     assert pool.pending() == 0
-    sent = [int(message.headers["Nats-Msg-Id"].partition("-")[2]) for message in pool.stream()]
+    sent = [int(message.headers["Nats-Msg-Id"].split(":")[2]) for message in pool.stream()]
     assert sent == [n for n in range(100) if n not in reasons]
 
     pool.jetstream(lambda jetstream: jetstream.add_stream(name="P", subjects=["provisioning.>"]))

@@ -61,7 +61,7 @@ def test_versions_change_over_between_batches_with_no_row_lost(cluster):
     pool.register(tagged("second"))
     write_until_published_with("second")
 
-    broken = tagged("broken").replace("step: claim}", "step: clam}")
+    broken = tagged("broken").replace("next: claim", "next: clam")
     assert pool.api.post("/api/catalog/register", json={"content": broken}).status_code == 422
     pool.register(tagged("third"))
     write_until_published_with("third")

@@ -51,7 +51,7 @@ def test_only_rows_that_were_stored_are_marked_published():
         (row(1), Failure("TOO_LARGE"), True),
         (row(1, attempts=99), Failure("NO_STREAM", retryable=True), False),
         (row(1, "noetl.other"), Failure("NO_STREAM", retryable=True), False),
-        (row(1, "noetl.other", attempts=4), Failure("NO_STREAM", retryable=True), True),
+        (row(1, "noetl.other", attempts=5), Failure("NO_STREAM", retryable=True), True),
     ],
 )
 def test_a_row_is_parked_only_if_it_can_never_go(failed, failure, parked):
