@@ -75,7 +75,7 @@ class Head(NamedTuple):
 
 
 class Heads:
-    """The latest version of some paths, each loaded before anyone hears of it."""
+    """The latest version of some paths that could be loaded."""
 
     def __init__(
         self, server: ControlPlane, modules: ModuleCache, paths: Sequence[str], health: Health
@@ -87,6 +87,7 @@ class Heads:
         self._stale = asyncio.Event()
         self._complaints: dict[str, str] = {}
         self.latest: dict[str, Head] = {}
+        self.loading: str | None = None  # the path whose entry in `latest` is being replaced
         self.shard_count = 1
         self.known = asyncio.Event()  # set once the server has answered
         self.changed = asyncio.Event()  # set at the next change, and then replaced
@@ -125,11 +126,14 @@ class Heads:
                 await self._adopt(refs[path])
 
     async def _adopt(self, ref: wire.ModuleRef) -> None:
+        self.loading = ref.path
         try:
             self.latest[ref.path] = Head(ref, await self._modules.get(ref))
-            self._announce()
         except InvalidModule as error:  # the version before it runs on
             self._complain(ref.path, str(error))
+        finally:
+            self.loading = None
+            self._announce()
 
     def _announce(self) -> None:
         self.changed.set()

@@ -51,10 +51,13 @@ class HealthServer:
         self._health = health
         self._registry = registry
 
-    async def start(self, host: str, port: int) -> asyncio.Server:
+    async def start(self, host: str, port: int, *fallbacks: int) -> asyncio.Server:
         try:
             server = await asyncio.start_server(self._serve, host, port)
         except (OSError, UnicodeError) as error:
+            if fallbacks:
+                log.warning("port_unavailable", port=port, reason=str(error))
+                return await self.start(host, *fallbacks)
             message = f"WORKER_METRICS_BIND: cannot listen on {host}:{port}: {error}"
             raise BadSetting(message) from error
         log.info("listening", url=format_origin("http", *server.sockets[0].getsockname()[:2]))

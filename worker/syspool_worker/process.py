@@ -92,7 +92,7 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._on_signal)
         probes = HealthServer(self._health, self._metrics.registry)
-        listener = await probes.start(settings.health_host, settings.health_port)
+        listener = await probes.start(settings.health_host, *settings.health_ports)
         log.info(
             "starting",
             worker_id=settings.worker_id,

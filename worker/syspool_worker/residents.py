@@ -98,8 +98,7 @@ class Resident:
             head, changed = self._heads.latest[self._path], self._heads.changed
             started = time.monotonic()
             pause = IDLE_PERIOD_SECONDS
-            # With the broker away, a pass could only claim rows and count attempts against them.
-            if self._broker.is_up or not head.module.imports & _NEEDS_BROKER:
+            if self._may_start(head):
                 ended = await self._run_pass(head, lane)
                 elapsed = time.monotonic() - started
                 self._metrics.ended("resident", ended.ok, elapsed)
@@ -111,6 +110,13 @@ class Resident:
                     pause = 0 if _is_busy(ended.result) else pause - elapsed
             if pause > 0:
                 await first_of(changed, self._stopping, timeout=pause)
+
+    def _may_start(self, head: Head) -> bool:
+        # A replaced version stops at once, and leaves the cores to the compilation of the next.
+        if self._heads.loading == self._path:
+            return False
+        # With the broker away, a pass could only claim rows and count attempts against them.
+        return self._broker.is_up or not head.module.imports & _NEEDS_BROKER
 
     async def _run_pass(self, head: Head, lane: Lane) -> RunResult:
         if head is not self._running:

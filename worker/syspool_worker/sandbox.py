@@ -277,7 +277,7 @@ class Instance:
         message = reason or self._explain(trap, cause)
         if site is None:
             return Turn(Answer(status="failed", error=message), b"null", [])
-        place = f"step {site.step}, line {site.line}" if site.step else f"line {site.line}"
+        place = f"step `{site.step}`, line {site.line}" if site.step else f"line {site.line}"
         answer = Answer(
             status="failed", error=f"{place}: {message}", step=site.step, line=site.line
         )

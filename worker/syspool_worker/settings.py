@@ -47,7 +47,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
     heartbeat_seconds: float = Field(15, gt=0, le=86_400)
     drain_seconds: float = Field(25, ge=0, le=86_400)
     health_host: str
-    health_port: int
+    health_ports: tuple[int, ...]  # the first that is free is taken
 
     @classmethod
     def from_env(cls, *, pool: str | None = None, residents: Sequence[str] | None = None) -> Self:
@@ -56,7 +56,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
         pool = pool or _implied_pool(env)
         server_url = env.get("NOETL_SERVER_URL", "http://localhost:8082")
         origins = comma_separated(env.get(ALLOW_HTTP_VARIABLE, ""))
-        host, port = _bind_address(env)
+        host, ports = _bind_address(env)
         values: dict[str, object] = {
             "pool": pool,
             "residents": _residents(pool, residents),
@@ -67,7 +67,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
             "consumer": subjects.command_consumer_name(pool),
             "filter_subject": subjects.command_filter(pool),
             "health_host": host,
-            "health_port": port,
+            "health_ports": ports,
             **{field: env[variable] for field, variable in _VARIABLES.items() if variable in env},
             "nats_url": _nats_url(env),
         }
@@ -101,12 +101,14 @@ def _residents(pool: str, flags: Sequence[str] | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(flags))
 
 
-def _bind_address(env: Mapping[str, str]) -> tuple[str, int]:
-    text = env.get("WORKER_METRICS_BIND", f"0.0.0.0:{env.get('PORT', 9090)}")
+def _bind_address(env: Mapping[str, str]) -> tuple[str, tuple[int, ...]]:
+    if "WORKER_METRICS_BIND" not in env and "PORT" not in env:
+        return "0.0.0.0", (9090, 0)  # a second worker on the machine must start too
+    text = env.get("WORKER_METRICS_BIND") or f"0.0.0.0:{env['PORT']}"
     match = re.fullmatch(r"\[?(.*?)\]?:([0-9]{1,5})", text)
     if match is None or int(match[2]) > 65535:
         raise BadSetting(f"WORKER_METRICS_BIND must read host:port, not {text!r}")
-    return match[1] or "0.0.0.0", int(match[2])
+    return match[1] or "0.0.0.0", (int(match[2]),)
 
 
 def _nats_url(env: Mapping[str, str]) -> str:

@@ -86,7 +86,7 @@ def test_native_code_is_never_loaded():
 def test_an_endless_loop_ends_at_the_cpu_limit_with_its_place(limit, message):
     answer = run(wat_module(SPIN), **{limit: 0.1}).answer
     assert (answer.status, answer.step, answer.line) == ("failed", "work", 12)
-    assert answer.error == f"step work, line 12: {message}"
+    assert answer.error == f"step `work`, line 12: {message}"
 
 
 def test_a_spinning_start_function_fails_like_any_other_loop():
@@ -115,7 +115,7 @@ def test_memory_stops_at_its_limit():
                  (then (global.set $cause (i64.const {TrapCause.OUT_OF_MEMORY}))))
                (unreachable)"""
     error = run(wat_module(grow), memory_bytes=2 * MIB).answer.error
-    assert error == "step work, line 12: the memory limit of 2 MiB was exceeded"
+    assert error == "step `work`, line 12: the memory limit of 2 MiB was exceeded"
 
 
 def test_a_module_that_starts_above_the_memory_limit_fails_alone():

@@ -45,6 +45,14 @@ def test_resident_flags_replace_the_default(settings):
     assert settings(residents=["acme/feed", "acme/feed"]).residents == ("acme/feed",)
 
 
+@pytest.mark.parametrize(
+    ("given", "ports"),
+    [({}, (9090, 0)), ({"PORT": "81"}, (81,)), ({"WORKER_METRICS_BIND": ":9090"}, (9090,))],
+)
+def test_only_the_default_port_has_a_fallback(settings, given, ports):
+    assert settings(**given).health_ports == ports
+
+
 def test_nats_user_and_password_win_over_the_url(settings):
     found = settings(NATS_URL="nats://a:b@one:1,nats://two:2", NATS_USER="u", NATS_PASSWORD="p@,")
     assert found.nats_url == "nats://u:p%40%2C@one:1,nats://u:p%40%2C@two:2"
