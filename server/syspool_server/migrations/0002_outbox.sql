@@ -197,12 +197,13 @@ create function noetl.outbox_choose(
     wanted integer, lease_time interval, busy bigint[], inout walk_from bigint, out ids bigint[]
 ) language plpgsql stable as $$
 declare
+    widest constant integer := 2000;  -- beyond this, a walk costs less
     span integer;
     seen integer;
     walked bigint[];
 begin
     -- Nearly always the oldest open rows are enough. They include all their own predecessors.
-    foreach span in array array[2 * wanted, wanted + 5000] loop
+    foreach span in array array[2 * wanted, widest] loop
         select coalesce(array_agg(outbox_id order by outbox_id) filter (where clear), '{}'), count(*)
         into ids, seen
         from (
@@ -224,6 +225,7 @@ begin
             ids := ids[1:wanted];
             return;
         end if;
+        exit when span >= widest;
     end loop;
 
     -- They are mostly blocked, and there is no telling how many more are: look behind them.
