@@ -1,5 +1,7 @@
 """The names that syspool uses in NATS, and how its streams and consumers are set up."""
 
+import hashlib
+
 from nats.js.api import (
     AckPolicy,
     ConsumerConfig,
@@ -16,9 +18,6 @@ POOLS = (SYSTEM_POOL, SHARED_POOL)
 COMMANDS_STREAM = "NOETL_COMMANDS"
 EVENTS_STREAM = "NOETL_EVENTS"
 
-# Core NATS, so it can be missed: a `wire.ModuleRef` here means "ask for the heads now".
-CATALOG_CHANGED = "syspool.catalog.changed"
-
 
 def is_system_path(path: str) -> bool:
     return path.startswith("system/")
@@ -27,6 +26,14 @@ def is_system_path(path: str) -> bool:
 def pool_for(path: str) -> str:
     """The pool that runs a catalog entry."""
     return SYSTEM_POOL if is_system_path(path) else SHARED_POOL
+
+
+def catalog_changed_subject(path: str) -> str:
+    """Core NATS, so it can be missed: a `wire.ModuleRef` here means "ask for the heads now".
+
+    A worker answers when it has. The path is hashed because it may hold what a subject cannot.
+    """
+    return f"syspool.catalog.changed.{hashlib.sha256(path.encode()).hexdigest()[:16]}"
 
 
 def command_subject(pool: str, execution_id: int) -> str:

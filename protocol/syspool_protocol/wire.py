@@ -166,7 +166,7 @@ class CatalogList(Message, frozen=True):
 
 
 class ModuleRef(Message, frozen=True):
-    """One version of a playbook. Also the message on `subjects.CATALOG_CHANGED`.
+    """One version of a playbook. Also the message on `subjects.catalog_changed_subject`.
 
     Addition, `GET /api/internal/catalog/{catalog_id}/module`: the module's bytes as
     `application/wasm` with `ETag: "<digest>"`, or 404.

@@ -30,7 +30,7 @@ class Broker:
         self._server_url = server_url
         self._client = Client()
         self._in_place = False
-        self._last_error = ""
+        self._logged: set[str] = set()  # the errors of this outage; they can alternate
         self.tried = asyncio.Event()  # set once the first connection has succeeded or failed
 
     @property
@@ -73,9 +73,9 @@ class Broker:
     async def _report(self, error: Exception) -> None:
         self.tried.set()
         self._in_place = False
-        if repr(error) != self._last_error:
-            self._last_error = repr(error)
-            log.warning("broker_error", error=self._last_error)
+        if repr(error) not in self._logged:
+            self._logged.add(repr(error))
+            log.warning("broker_error", error=repr(error))
 
     @contextmanager
     def _translate_errors(self) -> Iterator[None]:
@@ -109,7 +109,7 @@ class Broker:
             self._in_place = False
             raise
         self._in_place = True
-        self._last_error = ""
+        self._logged.clear()
         return shard_count
 
     async def _ensure_stream(self, config: StreamConfig) -> None:
@@ -151,6 +151,10 @@ class Broker:
             await self._jetstream.publish(subject, body)
 
     async def announce(self, module: wire.ModuleRef) -> None:
-        """Tell the workers of a new version. They also poll, so this may fail."""
+        """Tell the workers that keep a playbook resident of its new version.
+
+        If there are any, wait a while for the first to load it. They also poll, so this may fail.
+        """
         with suppress(BrokerUnavailable), self._translate_errors():
-            await self._client.publish(subjects.CATALOG_CHANGED, wire.encode(module))
+            subject = subjects.catalog_changed_subject(module.path)
+            await self._client.request(subject, wire.encode(module), _TIMEOUT_SECONDS)

@@ -85,6 +85,7 @@ class Heads:
         self._paths = paths
         self._health = health
         self._stale = asyncio.Event()
+        self._next_refreshed = asyncio.Event()
         self._complaints: dict[str, str] = {}
         self.latest: dict[str, Head] = {}
         self.loading: str | None = None  # the path whose entry in `latest` is being replaced
@@ -92,12 +93,15 @@ class Heads:
         self.known = asyncio.Event()  # set once the server has answered
         self.changed = asyncio.Event()  # set at the next change, and then replaced
 
-    def refresh_soon(self) -> None:
+    def refresh_soon(self) -> asyncio.Event:
+        """The event is set when a refresh that began after this call has ended."""
         self._stale.set()
+        return self._next_refreshed
 
     async def follow(self) -> None:
         while True:
             self._stale.clear()
+            refreshed, self._next_refreshed = self._next_refreshed, asyncio.Event()
             try:
                 await self._refresh()
                 if "server" in self._health.problems:
@@ -108,6 +112,7 @@ class Heads:
             except (ServerUnavailable, ServerRefused) as error:
                 self._health.failing("server", str(error))
                 pause = _RETRY_SECONDS
+            refreshed.set()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
                     await self._stale.wait()

@@ -143,13 +143,17 @@ class Worker:
         log.warning("drain_cut_short", unfinished=unfinished)
 
     async def _stay_connected(self) -> None:
-        async def on_announcement(_: Msg) -> None:
-            self._heads.refresh_soon()
+        async def on_announcement(message: Msg) -> None:
+            await self._heads.refresh_soon().wait()
+            with contextlib.suppress(nats.errors.Error):
+                await message.respond(b"")
 
         while True:
             try:
                 link = await self._broker.link()
-                await link.client.subscribe(subjects.CATALOG_CHANGED, cb=on_announcement)
+                for path in self._residents:
+                    subject = subjects.catalog_changed_subject(path)
+                    await link.client.subscribe(subject, cb=on_announcement)
                 self._heads.refresh_soon()  # for whatever was announced meanwhile
                 self._health.passing("broker")
                 await asyncio.wait([link.lost])

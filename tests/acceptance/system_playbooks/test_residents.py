@@ -4,10 +4,14 @@ import itertools
 import re
 from pathlib import Path
 
+import nats
 import psutil
+import pytest
 
+from syspool_protocol.subjects import catalog_changed_subject
 from tests.support.playbook_text import one_step
 from tests.support.pool import Pool, Row, probe
+from tests.support.servers import run_apart
 from tests.support.waiting import wait_until
 
 PUBLISHER = "system/outbox_publisher"
@@ -78,6 +82,19 @@ def test_versions_change_over_between_batches_with_no_row_lost(cluster):
     pool.insert([Row(written)])
     pool.await_count("event", written + 1)
     assert pool.stream()[-1].headers["X-Tag"] == "third"
+
+
+def test_a_worker_answers_an_announcement(cluster):
+    Pool(cluster)
+    cluster.start_worker("--resident", PUBLISHER)
+
+    async def announce(path):
+        async with await nats.connect(cluster.nats.url) as broker:
+            return await broker.request(catalog_changed_subject(path), timeout=30)
+
+    assert run_apart(announce(PUBLISHER)).data == b""
+    with pytest.raises(nats.errors.NoRespondersError):  # so that register need not wait
+        run_apart(announce("system/projector"))
 
 
 def test_a_failing_version_is_logged_once_and_replaced_without_a_restart(cluster):

@@ -3,6 +3,8 @@
 import asyncio
 import base64
 
+import pytest
+
 from syspool_protocol import subjects, wire
 from syspool_protocol.manifest import digest, read_manifest
 from tests.support.control_plane import playbook
@@ -83,12 +85,15 @@ async def test_system_tool_kinds_are_refused_outside_system(server):
     assert "system/" in response.json()["detail"]
 
 
-async def test_a_new_version_is_announced(server, broker):
-    announcements = await broker.subscribe(subjects.CATALOG_CHANGED)
+@pytest.mark.parametrize("answers", [True, False])
+async def test_a_new_version_is_announced_whether_or_not_a_worker_answers(server, broker, answers):
+    announcements = await broker.subscribe(subjects.catalog_changed_subject("shop/hello"))
     await broker.flush()
-    registered = await register(server, playbook())
+    registering = asyncio.create_task(register(server, playbook("shop/hello")))
     message = await announcements.next_msg(timeout=30)
-    assert wire.decode(wire.ModuleRef, message.data) == wire.ModuleRef(**registered)
+    if answers:
+        await message.respond(b"")
+    assert wire.decode(wire.ModuleRef, message.data) == wire.ModuleRef(**await registering)
 
 
 async def test_an_upgrade_replaces_a_shipped_version_but_never_the_operators(start, tmp_path):
