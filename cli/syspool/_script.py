@@ -105,7 +105,7 @@ class Script:
     def _answer(self, effect: Effect) -> tuple[Outcome, float]:
         """The outcome, and how many seconds it takes."""
         try:
-            _REQUESTS[effect.tool].validate_python(effect.request)
+            request = _REQUESTS[effect.tool].validate_python(effect.request)
         except ValidationError as error:  # as the host would answer
             return Outcome(error=ToolError("invalid", "INVALID_REQUEST", str(error))), 0
         matching = (
@@ -118,7 +118,7 @@ class Script:
         reply = reply(effect) if callable(reply) else reply
         if not isinstance(reply, Response | Failure):
             return _result(effect, reply), 0
-        timeout = effect.request.get("timeout", 30 if effect.tool == "http" else reply.after)
+        timeout = getattr(request, "timeout", reply.after)
         if reply.after > timeout:
             return Outcome(
                 error=ToolError("timeout", "TIMEOUT", f"no reply in {timeout:g} s", True)

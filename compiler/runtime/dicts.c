@@ -18,7 +18,7 @@ void provide_entries(Dict *dict, uint32_t capacity) {
     dict->entries = (Entry *)dict->storage->bytes;
     dict->index = index_bytes ? memset(dict->entries + capacity, 0, index_bytes) : NULL;
     dict->capacity = capacity;
-    dict->length = dict->used = 0;
+    dict->length = dict->used = dict->live_start = dict->live_end = 0;
 }
 
 Value new_dict(Kind kind, uint32_t capacity) {
@@ -75,6 +75,7 @@ static bool add_entry(Dict *dict, Entry entry) {
         dict->index[slot & mask] = dict->used + 1;
     }
     dict->entries[dict->used++] = entry;
+    dict->live_end = dict->used;
     dict->length++;
     return true;
 }
@@ -145,12 +146,15 @@ NATIVE Value dict_pop(Value self, Value key, Value fallback) {
     Value value = entry->value;
     *entry = (Entry){UNBOUND, UNBOUND};
     dict->length--;
+    while (dict->live_start < dict->used && dict->entries[dict->live_start].key == UNBOUND)
+        dict->live_start++;
     return value;
 }
 
 NATIVE Value dict_last_key(Value self) {
     Dict *dict = as_dict(self);
-    for (uint32_t i = dict->used; i-- > 0;) {
+    for (uint32_t i = dict->live_end; i-- > 0;) {
+        dict->live_end = i + 1;
         if (dict->entries[i].key != UNBOUND)
             return dict->entries[i].key;
     }

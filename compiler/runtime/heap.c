@@ -2,7 +2,10 @@
  *
  * The heap is one run of objects, each of which records its size. Sweeping walks the run and
  * merges neighbouring dead objects into free spans. Allocation bumps a pointer through one span
- * at a time. Nothing moves, so compiled code and the host may hold addresses. */
+ * at a time. Nothing moves, so compiled code and the host may hold addresses.
+ *
+ * Small objects have a span of their own. Otherwise the few that survive would cut the larger
+ * garbage between them into holes that are too small to hold it again. */
 #include "runtime.h"
 
 #define PAGE_SIZE 65536
@@ -11,12 +14,17 @@
 #define LARGEST_OBJECT (1u << 30)  /* keeps every length and offset clear of 32-bit overflow */
 #define SMALL_OBJECT 256           /* anything larger looks for a span that fits it */
 #define SMALL_SPAN 4096            /* smaller spans are kept out of that search */
+#define NURSERY (32 * 1024)        /* how much of a large span is taken at once */
 #define LEAST_GARBAGE (256 * 1024) /* between two collections */
+
+typedef struct {
+    char *cursor, *end;
+} Span;
 
 NATIVE bool collection_is_due;
 
 static char *heap_end;
-static char *cursor, *span_end;
+static Span for_small, for_large;
 static Object *small_spans, *large_spans;
 static int64_t allowance = LEAST_GARBAGE;
 
@@ -74,22 +82,26 @@ static Object *take_span(uint32_t size) {
     return grow(size);
 }
 
-__attribute__((noinline)) static void change_span(uint32_t size) {
-    char *old_cursor = cursor, *old_end = span_end;
-    Object *span = take_span(size);
-    cursor = (char *)span;
-    span_end = cursor + span->size;
-    release(old_cursor, old_end);
+__attribute__((noinline)) static void change_span(Span *span, uint32_t size) {
+    Span old = *span;
+    Object *taken = take_span(size);
+    char *start = (char *)taken, *end = start + taken->size;
+    /* The rest is left for the other span, which would otherwise have to grow the heap. */
+    uint32_t share = span == &for_small ? NURSERY : size + NURSERY;
+    *span = (Span){start, taken->size > share + SMALL_SPAN ? start + share : end};
+    release(span->end, end);
+    release(old.cursor, old.end);
 }
 
 __attribute__((noinline)) void *allocate_raw(Kind kind, uint64_t wanted) {
     if (wanted > LARGEST_OBJECT)
         trap(TRAP_OUT_OF_MEMORY);
     uint32_t size = (wanted + GRAIN - 1) & -GRAIN;
-    if (size > (uint32_t)(span_end - cursor))
-        change_span(size);
-    Object *object = (Object *)cursor;
-    cursor += size;
+    Span *span = size <= SMALL_OBJECT ? &for_small : &for_large;
+    if (size > (uint32_t)(span->end - span->cursor))
+        change_span(span, size);
+    Object *object = (Object *)span->cursor;
+    span->cursor += size;
     allowance -= size;
     if (allowance < 0)
         collection_is_due = true;
@@ -115,8 +127,9 @@ Blob *new_blob(uint64_t capacity) {
 }
 
 void sweep(void) {
-    release(cursor, span_end);
-    cursor = span_end = NULL;
+    release(for_small.cursor, for_small.end);
+    release(for_large.cursor, for_large.end);
+    for_small = for_large = (Span){0};
     small_spans = large_spans = NULL;
     uint32_t live = 0;
     char *dead_since = program.heap_start;

@@ -47,8 +47,10 @@ NATIVE Value iterate(Value iterable) {
         iterator->part = ((View *)address_of(iterable))->part;
         iterable = ((View *)address_of(iterable))->dict;
     }
-    if (has_kind(iterable, KIND_DICT))
+    if (has_kind(iterable, KIND_DICT)) {
         iterator->expected = as_dict(iterable)->length;
+        iterator->position = as_dict(iterable)->live_start;
+    }
     if (has_kind(iterable, KIND_RANGE))
         iterator->expected = range_length(address_of(iterable));
     if (has_kind(iterable, KIND_SET)) {

@@ -122,6 +122,23 @@ NATIVE Value list_pop(Value self, Value position) {
     return item;
 }
 
+/* Replaces `count` items from `start`, all of which exist, with those of another list. */
+NATIVE Value list_splice(Value self, Value start, Value count, Value replacement) {
+    List *list = as_list(self), *new = as_list(replacement);
+    int64_t first = small_int_of(start), end = first + small_int_of(count);
+    if (end > list->length)
+        return raise_error("RuntimeError", "list changed size during assignment");
+    uint32_t kept = list->length - end, length = first + new->length + kept;
+    while (list->length < length)
+        append(list, NONE);
+    if (first + new->length != end)
+        memmove(list->items + first + new->length, list->items + end, kept * sizeof(Value));
+    for (uint32_t i = 0; i < new->length; i++)
+        list->items[first + i] = new->items[i];
+    list->length = length;
+    return NONE;
+}
+
 NATIVE Value list_reverse(Value self) {
     List *list = as_list(self);
     for (uint32_t i = 0; i < list->length / 2; i++) {

@@ -41,7 +41,8 @@ NATIVE Value type_of(Value value) {
     Value name = name_of_type(value);
     Class *class = allocate(KIND_CLASS, sizeof(Class));
     class->name = as_string(name);
-    class->covers = as_list(sequence_from(KIND_TUPLE, &name, 1));
+    class->covers = as_list(pair(name, string_is(class->name, "int") ? text("bool") : name));
+    class->is_exception = has_kind(value, KIND_EXCEPTION);
     return value_of(class);
 }
 

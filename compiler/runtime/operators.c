@@ -52,8 +52,10 @@ static Value repeat(Value sequence, Value count) {
     String *string = as_string(sequence);
     Buffer repeated = {0};
     char *out = buffer_extend(&repeated, times * string->size);
-    for (; times--; out += string->size)
-        memcpy(out, string->bytes, string->size);
+    uint32_t size = times * string->size;
+    memcpy(out, string->bytes, times ? string->size : 0);
+    for (uint32_t done = string->size; done < size; done *= 2)
+        memcpy(out + done, out, done < size - done ? done : size - done);
     return buffer_finish(&repeated, kind_of(sequence));
 }
 
@@ -178,6 +180,15 @@ NATIVE Value op_bit_or_in_place(Value left, Value right) {
     if (!has_kind(left, KIND_DICT) && !(has_kind(left, KIND_SET) && has_kind(right, KIND_SET)))
         return op_bit_or(left, right);
     TRY(dict_update(left, right));
+    return left;
+}
+
+NATIVE Value op_subtract_in_place(Value left, Value right) {
+    if (!has_kind(left, KIND_SET) || !has_kind(right, KIND_SET))
+        return op_subtract(left, right);
+    TRY(right = list_of_items(right));
+    for (uint32_t i = 0; i < as_list(right)->length; i++)
+        TRY(dict_pop(left, as_list(right)->items[i], NONE));
     return left;
 }
 

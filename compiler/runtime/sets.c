@@ -32,6 +32,11 @@ Value set_operation(Operator operation, Value left, Value right) {
         TRY(left = set_from(left));
     if (!has_kind(right, KIND_SET))
         TRY(right = set_from(right));
+    if (operation == BIT_AND && as_dict(right)->length <= as_dict(left)->length) {
+        Value larger = left; /* the smaller is walked, as in CPython */
+        left = right;
+        right = larger;
+    }
     Value result = operation == BIT_OR ? dict_copy(left) : new_dict(KIND_SET, 0);
     if (operation != BIT_OR)
         TRY(add_where(result, left, right, make_bool(operation == BIT_AND)));

@@ -4,6 +4,7 @@
 /* The part of a string that a method's `start` and `end` select, as byte offsets. */
 typedef struct {
     uint32_t start, end;
+    uint32_t characters_before;
     bool is_void; /* start lies past end, so not even the empty string is found */
 } Window;
 
@@ -17,7 +18,7 @@ static bool bound_of(Value bound, int64_t fallback, int64_t length, int64_t *ind
 }
 
 static bool window_of(String *string, Value start, Value end, Window *window) {
-    *window = (Window){0, string->size, false};
+    *window = (Window){0, string->size, 0, false};
     if (start == NONE && end == NONE)
         return true;
     int64_t length = string_length(string), first, last;
@@ -26,6 +27,7 @@ static bool window_of(String *string, Value start, Value end, Window *window) {
         last = length;
     window->is_void = first > last;
     if (!window->is_void) {
+        window->characters_before = first;
         window->start = offset_of_character(string, first);
         window->end = offset_of_character(string, last);
     }
@@ -48,7 +50,9 @@ NATIVE Value str_find(Value self, Value part, Value start, Value end, Value from
         return make_int(-1);
     int64_t at = from_end == TRUE ? find_last(string, as_string(part), window.start, window.end)
                                   : find_bytes(string, as_string(part), window.start, window.end);
-    return make_int(at < 0 ? at : count_characters(string, 0, at));
+    if (at < 0)
+        return make_int(at);
+    return make_int(window.characters_before + count_characters(string, window.start, at));
 }
 
 NATIVE Value str_count(Value self, Value part, Value start, Value end) {

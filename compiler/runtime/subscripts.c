@@ -148,7 +148,9 @@ NATIVE Value slice_indexes(Value sequence, Value start, Value stop, Value step) 
 static Value slice_string(String *string, const Range *indexes, uint32_t count) {
     if (indexes->step == 1 && count > 0) {
         uint32_t start = offset_of_character(string, indexes->start);
-        return substring(string, start, offset_of_character(string, indexes->stop));
+        Value slice = substring(string, start, offset_of_character(string, indexes->stop));
+        as_string(slice)->length = count;
+        return slice;
     }
     Buffer picked = {0};
     for (uint32_t i = 0; i < count; i++) {

@@ -134,7 +134,8 @@ typedef struct {
     Entry *entries;
     Blob *storage; /* the entries, then the index */
     uint32_t used, capacity;
-    uint32_t *index; /* hash table of 1 + entry number; small dicts have none */
+    uint32_t live_start, live_end; /* the entries outside these have all been deleted */
+    uint32_t *index;               /* hash table of 1 + entry number; small dicts have none */
     Unread unread;
     uint32_t glances; /* lookups that were answered from the text while it was unread */
 } Dict;

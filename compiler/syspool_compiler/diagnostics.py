@@ -14,6 +14,7 @@ from syspool_protocol.errors import SyspoolError
 Severity = Literal["error", "warning"]
 
 _EXCERPT_WIDTH = 160
+_MOST_HINTED = 100
 
 
 class Position(NamedTuple):
@@ -81,6 +82,11 @@ class Report:
         self._found[Diagnostic(severity, self.file, at.line, at.column, message, hint, text)] = None
 
     @property
+    def is_crowded(self) -> bool:
+        """Looking through every name for a hint, for every fault, would take quadratic time."""
+        return len(self._found) >= _MOST_HINTED
+
+    @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         return tuple(sorted(self._found, key=lambda found: (found.line, found.column)))
 
@@ -91,5 +97,9 @@ class Report:
 
 def did_you_mean(word: str, known: Iterable[str]) -> str | None:
     """A hint that names the closest of the known words, if one is close."""
-    matches = difflib.get_close_matches(word, sorted(known), n=1, cutoff=0.7)
+    choices = sorted(known)
+    matches = difflib.get_close_matches(word, choices, n=1, cutoff=0.7)
+    # In a short word, two swapped letters or a capital are enough to miss that cutoff.
+    letters = sorted(word.lower())
+    matches = matches or [each for each in choices if sorted(each.lower()) == letters]
     return f"did you mean `{matches[0]}`?" if matches else None

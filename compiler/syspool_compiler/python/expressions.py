@@ -273,6 +273,7 @@ class Expressions:
                     "lists", "set_slice", self.value(container), *self.bounds(bounds), value
                 )
             case ast.Subscript(container, key):
+                invocations.refuse_changing_a_snapshot(self, container)
                 builder.native("set_item", self.value(container), self.value(key), value)
             case ast.Attribute(owner, name) if self.origin.is_library:
                 builder.native("set_attribute", self.value(owner), ir.Constant(name), value)

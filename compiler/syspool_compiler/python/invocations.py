@@ -28,7 +28,16 @@ _OTHER_TYPES = (
     re.Pattern,
     uuid.UUID,
     type(hashlib.sha256()),
-    BaseException,
+    OSError,
+    SyntaxError,  # which has the `msg` and `lineno` of a JSONDecodeError
+    types.GeneratorType,
+)
+_HAVE_ATTRIBUTES = (
+    *_BUILT_IN_TYPES,
+    datetime.date,
+    datetime.datetime,
+    datetime.timedelta,
+    types.FunctionType,
     types.GeneratorType,
 )
 _RUNTIME_CONSTANTS = {"UNDEFINED": ir.UNDEFINED, "STOP": ir.STOP}
@@ -45,6 +54,9 @@ def _runtime_member(code: Expressions, node: ast.expr) -> str | None:
 def attribute(code: Expressions, node: ast.Attribute) -> ir.Operand:
     if name := _runtime_member(code, node):
         return _RUNTIME_CONSTANTS[name]
+    if (owner := _built_in_owner(code, node)) is not None:
+        method = ir.Constant(owner.members[node.attr].value)
+        return code.helper("builtins", "_unbound", ir.Constant(owner.value), method)
     if (entry := code.names.entry_for(node)) is not None:
         return code.names.value_of(entry, node)
     _check_attribute(code, node, node.attr)
@@ -52,6 +64,15 @@ def attribute(code: Expressions, node: ast.Attribute) -> ir.Operand:
     if code.origin.is_library:  # it reads only its own classes' fields this way
         return code.builder.native("get_attribute", receiver, ir.Constant(node.attr))
     return calls.load_attribute(code.builder, code.origin.library, receiver, node.attr)
+
+
+def _built_in_owner(code: Expressions, node: ast.expr) -> ClassEntry | None:
+    """The class in a step's `str.lower`. Such a method trusts its `self`, so that needs a check."""
+    if isinstance(node, ast.Attribute) and not code.origin.is_library:
+        owner = code.names.entry_for(node.value)
+        if isinstance(owner, ClassEntry) and owner.is_builtin and node.attr in owner.members:
+            return None if owner.members[node.attr].is_marked("staticmethod") else owner
+    return None
 
 
 def _check_attribute(code: Expressions, node: ast.AST, name: str) -> None:
@@ -78,14 +99,36 @@ def call(code: Expressions, node: ast.Call) -> ir.Operand:
             return _reflect(code, node, node.func.id)
         if node.func.id in ("globals", "locals"):
             return _snapshot(code, node.func.id)
+        if node.func.id == "isinstance" and len(node.args) == 2:
+            node = ast.copy_location(
+                ast.Call(node.func, _without_unions(node.args), node.keywords), node
+            )
+    is_unbound = _built_in_owner(code, node.func) is not None
     entry = code.names.entry_for(node.func)
-    if entry is not None:
+    if entry is not None and not is_unbound:
         return _call_entry(code, node, entry)
-    if not isinstance(node.func, ast.Attribute):
+    if is_unbound or not isinstance(node.func, ast.Attribute):
         return calls.call_value(builder, code.value(node.func), _arguments(code, node))
     _check_attribute(code, node.func, node.func.attr)
+    if node.func.attr in ("update", "setdefault", "pop"):
+        refuse_changing_a_snapshot(code, node.func.value)
     receiver = code.value(node.func.value)
     return calls.call_method(builder, library, receiver, node.func.attr, _arguments(code, node))
+
+
+def _without_unions(nodes: list[ast.expr]) -> list[ast.expr]:
+    """The arguments of `isinstance`, with `int | None` written as a tuple of classes."""
+
+    def classes(node: ast.expr, in_union: bool = False) -> ast.expr:
+        match node:
+            case ast.BinOp(left, ast.BitOr(), right):
+                members = [classes(left, True), classes(right, True)]
+                return ast.copy_location(ast.Tuple(members, ast.Load()), node)
+            case ast.Constant(None) if in_union:
+                return ast.copy_location(ast.Attribute(node, "__class__", ast.Load()), node)
+        return node
+
+    return [nodes[0], classes(nodes[1])]
 
 
 def _arguments(code: Expressions, node: ast.Call) -> Arguments:
@@ -134,18 +177,24 @@ def _reflect(code: Expressions, node: ast.Call, function: str) -> ir.Operand:
             return code.helper(
                 "builtins", f"_{function}", ir.Constant(known), *map(code.value, node.args)
             )
-    owners = tuple(each.__name__ for each in _BUILT_IN_TYPES if hasattr(each, name))
+    owners = tuple(each.__name__ for each in _HAVE_ATTRIBUTES if name in dir(each))
     present = code.helper(
         "builtins", "_has_attribute", receiver, ir.Constant(name), ir.Constant(owners)
     )
     if function == "hasattr":
         return present
-    if owners:
+    if owners and name != "__dict__":
         _check_attribute(code, node, name)
     result = builder.copy(code.value(fallback[0]) if fallback else ir.NONE)
     with builder.when(present if fallback else ir.TRUE):
         builder.move(result, calls.load_attribute(builder, code.origin.library, receiver, name))
     return result
+
+
+def refuse_changing_a_snapshot(code: Expressions, container: ast.expr) -> None:
+    match container:
+        case ast.Call(ast.Name("globals" | "locals" as name)) if not code.scope.owner_of(name):
+            code.refuse(container, f"changing `{name}()`", "assign to the variable itself")
 
 
 def _snapshot(code: Expressions, function: str) -> ir.Operand:

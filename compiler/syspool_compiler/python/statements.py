@@ -17,9 +17,10 @@ Exit = Literal["break", "continue", "return", "raise"]
 
 _IN_PLACE: dict[type[ast.operator], str] = {
     ast.Add: "op_add_in_place",
+    ast.Sub: "op_subtract_in_place",
     ast.BitOr: "op_bit_or_in_place",
 }
-_CHANGES_ITS_TARGET = (ast.Sub, ast.Mult, ast.BitAnd, ast.BitXor)  # if that is a list or a set
+_CHANGES_ITS_TARGET = (ast.Mult, ast.BitAnd, ast.BitXor)  # if that is a list or a set
 _REFUSALS: dict[type[ast.stmt], tuple[str, str]] = {
     ast.ClassDef: ("`class`", "use functions, dicts and the built-in exceptions"),
     ast.With: ("`with`", "a step has no files or connections to close"),
@@ -75,6 +76,10 @@ class Statements:
                 builder.yield_from(code.value(value))
             case ast.Expr(ast.Constant()) | ast.Pass() | ast.AnnAssign(value=None):
                 pass
+            case ast.Assign(
+                [ast.Subscript(ast.Call(ast.Name("globals")), ast.Constant(key))], ast.Name(name)
+            ) if key == name and code.scope.owner_of(name) is code.scope.outermost:
+                pass  # `globals()["re"] = re`, which NoETL's `exec` made people write
             case ast.Import() | ast.ImportFrom() | ast.Global() | ast.Nonlocal():
                 pass  # settled when the scope was opened
             case ast.Expr(value):
@@ -232,7 +237,9 @@ class Statements:
         builder.move(exception, builder.native("exception_take"))
         builder.move(cleanup.pending_exit, ir.Constant("raise"))
         builder.place(cleanup.start)
+        returning = builder.copy(self.returned)  # the block may start a `return` and drop it
         self.block(node.finalbody)
+        builder.move(self.returned, returning)
         with builder.when_same(cleanup.pending_exit, ir.Constant("raise")):
             builder.native("raise_value", exception)
         for how in cleanup.exits:

@@ -111,7 +111,9 @@ def compile_step(
     )
     try:
         tree = _parse(origin)
-        mentions = _mentions(tree)
+        mentions = _mentions(tree) + [each.member for each in imports if each.member]
+        if "globals" in mentions or "locals" in mentions:  # these reach names through text
+            mentions += [*sorted(inputs), *_ALWAYS_GIVEN, *_quoted_names(tree)]
         given = [name for name in mentions if name in inputs or name in _ALWAYS_GIVEN]
         code = _open_scope(origin, builder, tree, imports, given)
         if may_have_other_inputs:
@@ -174,6 +176,11 @@ def _mentions(tree: ast.Module) -> list[str]:
     return list(names)
 
 
+def _quoted_names(tree: ast.Module) -> list[str]:
+    constants = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    return [value for value in constants if isinstance(value, str) and value.isidentifier()]
+
+
 def _open_scope(
     origin: _StepOrigin,
     builder: Builder,
@@ -187,14 +194,17 @@ def _open_scope(
     scope.declare(
         name for node in ast.walk(tree) if isinstance(node, ast.Global) for name in node.names
     )
+    code.names.declare_imports(tree.body)
+    imported_by_the_code = set(scope.imports)
     for each in imports:
+        if (each.alias or each.module) in imported_by_the_code:
+            continue  # which comes later, and so wins
         node = _FromLibs()
         node.at = each.at
         if each.member:
             code.names.import_member(node, each.module, each.member, each.alias)
         else:
             code.names.import_module(node, each.module, each.alias)
-    code.names.declare_imports(tree.body)
     scope.declare(name for name in given if name not in scope.imports)
     return code
 

@@ -182,12 +182,9 @@ class Expressions:
         while scope is not None and reference.name not in scope.slots:
             scope = scope.parent
         if scope is None:
-            value = self._environment.resolve(builder, reference)
-            return (
-                helper(builder, "templates.own_copy", value, self._copies)
-                if self._copies
-                else value
-            )
+            if self._copies:
+                return self._in_own_copy(reference, self._copies)
+            return self._environment.resolve(builder, reference)
         slot = scope.slots[reference.name]
         if reference.name in scope.bound:
             return descend(builder, slot, reference.keys)
@@ -199,6 +196,14 @@ class Expressions:
         builder.move(result, self._name(reference._replace(is_guarded=True), scope.parent))
         builder.place(done)
         return result
+
+    def _in_own_copy(self, reference: Reference, copies: ir.Operand) -> ir.Operand:
+        """Follow the keys in the template's copies, so that it sees what it has changed."""
+        builder, keys = self.builder, reference.keys
+        parts = [reference._replace(keys=keys[:n], is_guarded=True) for n in range(len(keys))]
+        originals = [self._environment.resolve(builder, each) for each in (*parts, reference)]
+        path = builder.tuple_of(originals), builder.tuple_of(keys)
+        return helper(builder, "templates.in_own_copy", *path, copies)
 
     def is_local(self, name: str) -> bool:
         scope: Locals | None = self.locals

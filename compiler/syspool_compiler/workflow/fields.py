@@ -3,6 +3,7 @@
 A faulty field is reported and then treated as absent, so one pass finds every fault.
 """
 
+import re
 from collections.abc import Collection
 from typing import TypeVar
 
@@ -11,6 +12,9 @@ from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence, describe
 from syspool_compiler.template.parse import is_template
 
 Choice = TypeVar("Choice", bound=str)
+
+_DURATION = re.compile(r"(\d+(?:\.\d+)?) ?(ms|s|m|h)?")
+_SECONDS_PER = {"ms": 0.001, "s": 1, None: 1, "m": 60, "h": 3600}
 
 
 def is_null(node: Node | None) -> bool:
@@ -121,6 +125,15 @@ class Fields:
             self.report.error(
                 self.key_at(key), f"{self.what} has no field `{key}`", self.hint_for(key)
             )
+
+
+def as_seconds(node: Node | None, report: Report) -> float | None:
+    if node is None:
+        return None
+    if isinstance(node, Scalar) and (written := _DURATION.fullmatch(str(node.value))):
+        return float(written[1]) * _SECONDS_PER[written[2]]
+    report.error(node.at, "`timeout` must be a duration, such as 30s, 500ms or 2m")
+    return None
 
 
 def as_name(node: Node, what: str, report: Report) -> Scalar | None:

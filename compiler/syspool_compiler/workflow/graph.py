@@ -27,6 +27,19 @@ def forward_predecessors(playbook: Playbook) -> dict[str, list[str]]:
     return {name: list(dict.fromkeys(sources)) for name, sources in predecessors.items()}
 
 
+def backward_predecessors(
+    playbook: Playbook, forward: dict[str, list[str]]
+) -> dict[str, list[str]]:
+    """The arcs that `forward_predecessors` left out, by their target."""
+    forward_arcs = {(source, name) for name, sources in forward.items() for source in sources}
+    predecessors: dict[str, list[str]] = {}
+    for name in forward:
+        for target in playbook.steps[name].targets():
+            if (name, target.step) not in forward_arcs:
+                predecessors.setdefault(target.step, []).append(name)
+    return predecessors
+
+
 def can_fan_out(playbook: Playbook) -> bool:
     """If not, only one step is ever running, and no join has anything to wait for."""
     return any(

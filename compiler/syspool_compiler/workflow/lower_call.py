@@ -10,8 +10,13 @@ from syspool_compiler.python.library_code import helper
 from syspool_compiler.python.step import compile_step
 from syspool_compiler.workflow.model import Call
 from syspool_compiler.workflow.names import Names, Table
+from syspool_protocol.effects import HttpRequest, PlaybookRequest
 
 _NO_INPUTS = Table(ir.NONE)
+_USUAL_TIMEOUTS = {
+    "http": HttpRequest.model_fields["timeout"].default,
+    "playbook": PlaybookRequest.model_fields["timeout"].default,
+}
 
 
 def lower_call(
@@ -26,8 +31,9 @@ def lower_call(
             return helper(builder, "outcomes.Outcome", given["result"])
         return helper(builder, "tools.noop", given.get("message", ir.NONE))
     parameters = builder.dict_of([(ir.Constant(name), value) for name, value in given.items()])
-    if deadline is not None and call.kind in ("http", "playbook"):
-        helper(builder, "deadlines.Deadline.shorten_timeout", deadline, parameters)
+    if deadline is not None and call.kind in _USUAL_TIMEOUTS:
+        usual = ir.Constant(_USUAL_TIMEOUTS[call.kind])
+        helper(builder, "deadlines.Deadline.shorten_timeout", deadline, parameters, usual)
     payload = [(names.inputs or _NO_INPUTS).slot] if call.kind == "playbook" else []
     helper(builder, f"tools.request_{call.kind}", parameters, *payload)
     builder.yield_value()
@@ -75,5 +81,23 @@ def _python(builder: Builder, names: Names, call: Call, deadline: ir.Operand | N
     builder.move(outcome, helper(builder, "tools.python_failure", builder.native("exception_take")))
     builder.place(done)
     if "sleep" in step.mentions:
-        wait(builder, helper(builder, "time._take_owed_seconds"), deadline)
+        _sleep(builder, names, call, deadline, outcome)
     return outcome
+
+
+def _sleep(
+    builder: Builder, names: Names, call: Call, deadline: ir.Operand | None, outcome: ir.Slot
+) -> None:
+    """Wait out the code's `time.sleep`. If a timeout cuts that short, the call has failed."""
+    deadlines = [deadline] if deadline else []
+    if timeout := call.parameters.get("timeout"):
+        seconds = names.values(builder).value(timeout)
+        deadlines.append(helper(builder, "deadlines.Deadline", seconds))
+    owed = helper(builder, "time._take_owed_seconds")
+    for each in deadlines:
+        owed = helper(builder, "deadlines.Deadline.clip", each, owed)
+    wait(builder, owed, None)
+    for each in deadlines:
+        overdue = helper(builder, "deadlines.Deadline.check", each)
+        with builder.when_same(overdue, ir.NONE, same=False):
+            builder.move(outcome, overdue)

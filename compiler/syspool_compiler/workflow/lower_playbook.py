@@ -12,7 +12,7 @@ from jinja2 import nodes as jinja
 
 from syspool_compiler import ir
 from syspool_compiler.builder import Builder
-from syspool_compiler.nodes import Mapping, Node, scalars
+from syspool_compiler.nodes import Mapping, Node, Scalar, scalars
 from syspool_compiler.python.library_code import helper
 from syspool_compiler.sites import Context
 from syspool_compiler.template.parse import has_templates, is_template, parse
@@ -27,12 +27,9 @@ def lower_playbook(playbook: Playbook, context: Context) -> ir.Program:
     builder = Builder(ir.Function("main", ir.Signature.of("payload", "job"), is_generator=True))
     names = _start(builder, playbook, context)
     predecessors = graph.forward_predecessors(playbook)
-    joins = ir.Constant(
-        tuple((name, tuple(sources)) for name, sources in predecessors.items())
-        if graph.can_fan_out(playbook)
-        else ()
-    )
-    flow = helper(builder, "flow.Flow", names.steps.slot, joins)
+    forward = predecessors if graph.can_fan_out(playbook) else {}
+    backward = graph.backward_predecessors(playbook, forward)
+    flow = helper(builder, "flow.Flow", names.steps.slot, _as_pairs(forward), _as_pairs(backward))
     arguments: dict[str, list[Node]] = defaultdict(list)
     for step in playbook.steps.values():
         for target in step.targets():
@@ -48,6 +45,10 @@ def lower_playbook(playbook: Playbook, context: Context) -> ir.Program:
     builder.yield_from(helper(builder, "flow.Flow.run", flow, ir.Constant(playbook.entry)))
     main = builder.finish(helper(builder, "flow.Flow.result", flow, names.job))
     return ir.Program(main, context.source_map)
+
+
+def _as_pairs(predecessors: dict[str, list[str]]) -> ir.Constant:
+    return ir.Constant(tuple((name, tuple(sources)) for name, sources in predecessors.items()))
 
 
 def _start(builder: Builder, playbook: Playbook, context: Context) -> Names:
@@ -72,21 +73,37 @@ def _start(builder: Builder, playbook: Playbook, context: Context) -> Names:
             builder.temporaries(),
             builder.unless(builder.native("op_in", ir.Constant(key), payload)),
         ):
-            value = names.values(builder).value(defaults.values[key])
-            builder.native("dict_set", workload, ir.Constant(key), value)
+            for path, node in _templated_members(defaults.values[key]):
+                with builder.temporaries():
+                    value = names.values(builder).value(node)
+                    old = builder.native("lookup", workload, ir.Constant(key))
+                    new = helper(builder, "flow.with_member", old, ir.Constant(path), value)
+                    builder.native("dict_set", workload, ir.Constant(key), new)
     builder.move(workload, builder.native("to_data", workload))
     return names
 
 
 def _without_templates(mapping: Mapping) -> Mapping:
-    """What a default's template can already read of its own neighbours."""
+    """Null holds the place of each template until it is rendered, so keys keep their order."""
     plain = Mapping(mapping.at)
     for key, value in mapping.values.items():
         if isinstance(value, Mapping):
-            plain.put(key, mapping.key_at[key], _without_templates(value))
-        elif not has_templates(value):
-            plain.put(key, mapping.key_at[key], value)
+            value = _without_templates(value)
+        elif has_templates(value):
+            value = Scalar(value.at, None)
+        plain.put(key, mapping.key_at[key], value)
     return plain
+
+
+def _templated_members(node: Node) -> list[tuple[tuple[str, ...], Node]]:
+    """They are rendered one by one, so that each can read those above it."""
+    if not isinstance(node, Mapping) or any(map(is_template, node.values)):
+        return [((), node)] if has_templates(node) else []
+    return [
+        ((key, *path), member)
+        for key, value in node.values.items()
+        for path, member in _templated_members(value)
+    ]
 
 
 def _rendering_order(defaults: Mapping, context: Context) -> list[str]:
@@ -96,10 +113,12 @@ def _rendering_order(defaults: Mapping, context: Context) -> list[str]:
         key: sorted(_names_read(value, context) & (templated.keys() - {key}))
         for key, value in templated.items()
     }
-    try:
-        return list(TopologicalSorter(mentions).static_order())
-    except CycleError:  # harmless if the payload gives one of them
-        return list(templated)
+    while True:
+        try:
+            return list(TopologicalSorter(mentions).static_order())
+        except CycleError as error:  # harmless if the payload gives one of them
+            mentioned, key, *_ = error.args[1]
+            mentions[key].remove(mentioned)
 
 
 def _names_read(node: Node, context: Context) -> set[str]:

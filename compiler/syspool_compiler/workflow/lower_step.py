@@ -1,5 +1,7 @@
 """Lowers a step: admission, its work, `set`, and then its arcs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from syspool_compiler import ir
@@ -63,7 +65,8 @@ class _Step:
         if any(self._can_handle_errors(names, arc) for arc in step.arcs):
             with builder.when(self._failed):
                 builder.move(event, ir.Constant("call.error"))
-            self._assign_even_after_an_error(names)
+            with self._lenient_after_an_error():
+                names.assign(builder, step.assignments)
         else:
             self._fail_if_failed()
             names.assign(builder, step.assignments)
@@ -85,11 +88,12 @@ class _Step:
         with self._builder.when(self._failed):
             helper(self._builder, "outcomes.Outcome.fail_execution", self._outcome)
 
-    def _assign_even_after_an_error(self, names: Names) -> None:
-        """A `set` that trips over the missing result must not keep the arcs from the error."""
+    @contextmanager
+    def _lenient_after_an_error(self) -> Iterator[None]:
+        """A template that trips over the missing result must not hide the tool's error."""
         builder, raised, done = self._builder, ir.Label(), ir.Label()
         with builder.catching(raised):
-            names.assign(builder, self._step.assignments)
+            yield
         builder.jump(done)
         builder.place(raised)
         exception = builder.native("exception_take")
@@ -107,7 +111,8 @@ class _Step:
         """After an error, only the arcs that can see it are tried."""
         builder = self._builder
         holds = builder.copy(ir.FALSE)
-        with builder.unless(ir.FALSE if self._can_handle_errors(names, arc) else self._failed):
+        sees_errors = self._can_handle_errors(names, arc)
+        with self._lenient_after_an_error() if sees_errors else builder.unless(self._failed):
             builder.move(holds, names.values(builder).condition(arc.when) if arc.when else ir.TRUE)
         return holds
 

@@ -106,13 +106,22 @@ class Names:
         if name in self.loop_variables:
             return descend(builder, self.loop_variables[name], keys)
         is_declared = any(table and name in table.keys for table, _ in self._places())
-        if name in _ALWAYS or not is_declared or (name in ("output", "event") and self.output):
+        if not is_declared or self._is_built_in_regardless(reference):
             value = self._built_in(builder, reference)
             if value is not None:
                 return value
         if not is_declared and not any(table and table.is_open for table, _ in self._places()):
             self._complain_of_unknown(reference)
         return self._search(builder, name, keys)
+
+    def _is_built_in_regardless(self, reference: Reference) -> bool:
+        """Whether the language's meaning wins over a step or a key of the same name."""
+        match reference.name, reference.keys:
+            case (("step" | "vars") as scope, [ir.Constant(key), *_]):
+                return key in self.scopes[scope].keys
+            case (("output" | "event"), _):
+                return self.output is not None
+        return reference.name in _ALWAYS
 
     def _places(self) -> list[tuple[Table | None, bool]]:
         """Where a bare name is looked for, in order, and whether outcomes are kept there."""
@@ -170,6 +179,8 @@ class Names:
                 return descend(builder, self.facts[fact], keys)
             case "_index" | "loop_index" if in_loop:
                 return self._in_scope(builder, "iter", [ir.Constant("_index"), *keys])
+            case "_first" | "_last" | "_total" as fact if in_loop:
+                return self._in_scope(builder, "iter", [ir.Constant(fact), *keys])
             case "loop" if in_loop:
                 return descend(
                     builder, helper(builder, "loops.loop_facts", self.scopes["iter"].slot), keys
@@ -210,8 +221,10 @@ class Names:
 
     def _warn(self, reference: Reference, written: str, hint: Callable[[], str | None]) -> None:
         if not reference.is_guarded:
-            advice = hint() or "if the payload gives it, add a default under `workload`"
-            self.context.report.warn(reference.at, f"nothing defines `{written}`", advice)
+            report = self.context.report
+            closest = None if report.is_crowded else hint()
+            advice = closest or "if the payload gives it, add a default under `workload`"
+            report.warn(reference.at, f"nothing defines `{written}`", advice)
 
 
 def _in_result(builder: Builder, outcome: ir.Operand, keys: Sequence[ir.Operand]) -> ir.Operand:

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from syspool_compiler.diagnostics import Report, did_you_mean
 from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence, describe
 from syspool_compiler.python.step import Import
-from syspool_compiler.workflow.fields import Fields, as_name, is_computed
+from syspool_compiler.workflow.fields import Fields, as_name, as_seconds, is_computed
 from syspool_compiler.workflow.model import Call
 from syspool_protocol import effects
 
@@ -51,6 +51,12 @@ def _take_into(call: Call, fields: Fields, *spellings: str, required: bool = Fal
     if node is not None:
         call.parameters[spellings[0]] = node
     return node
+
+
+def _take_timeout(call: Call, fields: Fields) -> None:
+    node = _take_into(call, fields, "timeout", "timeout_seconds")
+    if node is not None and not isinstance(node, Mapping) and not is_computed(node):
+        call.parameters["timeout"] = Scalar(node.at, as_seconds(node, fields.report))
 
 
 def _with_input(call: Call, fields: Fields, *other_spellings: str) -> Call:
@@ -99,7 +105,7 @@ def _http_without_address(fields: Fields) -> Call:
             call.parameters[name] = node
     for name in ("json", "body", "payload", "data", "follow_redirects"):
         _take_into(call, fields, name)
-    _take_into(call, fields, "timeout", "timeout_seconds")
+    _take_timeout(call, fields)
     _take_into(call, fields, "verify_ssl", "verify")
     return _with_input(call, fields)
 
@@ -171,8 +177,9 @@ def _subscription(fields: Fields) -> Call:
 def _playbook(fields: Fields) -> Call:
     call = Call(fields.at, "playbook")
     _take_into(call, fields, "path", required="catalog_id" not in fields)
-    for name in ("catalog_id", "version", "timeout"):
+    for name in ("catalog_id", "version"):
         _take_into(call, fields, name)
+    _take_timeout(call, fields)
     _take_into(call, fields, "return_step", "result_step")
     fields.ignore("return_result", "poll_interval", "task")  # it always waits for the result
     return _with_input(call, fields, "payload")
@@ -180,7 +187,8 @@ def _playbook(fields: Fields) -> Call:
 
 def _python(fields: Fields) -> Call:
     call = Call(fields.at, "python", imports=_libs(fields.take("libs"), fields.report))
-    fields.ignore("assert", "timeout_seconds")
+    fields.ignore("assert")
+    _take_timeout(call, fields)
     for name in ("env", "cwd", "python", "deps", "auth"):
         node = fields.take(name)
         if node is not None and not (isinstance(node, Mapping) and not node.values):

@@ -79,7 +79,7 @@ def _steps(fields: Fields, tools: ToolReader) -> dict[str, Step]:
     for step in steps.values():
         for target in step.targets():
             if target.step not in steps:
-                report.error(target.at, _no_step(target.step, steps))
+                report.error(target.at, _no_step(target.step, {} if report.is_crowded else steps))
     return steps
 
 

@@ -1,10 +1,8 @@
 """Checks a step: its admission, its loop and its arcs, in each of NoETL's spellings."""
 
-import re
-
 from syspool_compiler.diagnostics import Report
 from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence, describe
-from syspool_compiler.workflow.fields import Fields, as_name, is_computed
+from syspool_compiler.workflow.fields import Fields, as_name, as_seconds, is_computed
 from syspool_compiler.workflow.model import Admission, Arc, Loop, Pipeline, Step, Target
 from syspool_compiler.workflow.read_rules import clauses, read_assignments, read_condition
 from syspool_compiler.workflow.read_tools import ToolReader
@@ -12,8 +10,6 @@ from syspool_compiler.workflow.read_tools import ToolReader
 DEFAULT_IN_FLIGHT = 16
 
 _MODES = ("exclusive", "inclusive")
-_DURATION = re.compile(r"(\d+(?:\.\d+)?) ?(ms|s|m|h)?")
-_SECONDS_PER = {"ms": 0.001, "s": 1, None: 1, "m": 60, "h": 3600}
 
 
 def read_step(node: Node, tools: ToolReader, report: Report) -> Step:
@@ -30,22 +26,13 @@ def read_step(node: Node, tools: ToolReader, report: Report) -> Step:
         admission=_admission(fields, spec.nested("policy")),
         assignments=read_assignments(fields, "set") + read_assignments(fields, "vars"),
         is_inclusive=spec.choice("next_mode", _MODES, "exclusive") == "inclusive",
-        timeout_seconds=_duration(spec.take("timeout"), report),
+        timeout_seconds=as_seconds(spec.take("timeout"), report),
     )
     _read_next(step, fields.take("next"), report)
     fields.ignore("loop")
     spec.finish()
     fields.finish()
     return step
-
-
-def _duration(node: Node | None, report: Report) -> float | None:
-    if node is None:
-        return None
-    if isinstance(node, Scalar) and (written := _DURATION.fullmatch(str(node.value))):
-        return float(written[1]) * _SECONDS_PER[written[2]]
-    report.error(node.at, "`timeout` must be a duration, such as 30s, 500ms or 2m")
-    return None
 
 
 def _admission(step: Fields, policy: Fields) -> list[Admission]:

@@ -34,10 +34,15 @@ class ToolReader:
             pipeline = Pipeline([self.task(Fields(node, "a tool", self._report), "task_0")])
         else:
             pipeline = Pipeline([], is_list=True)
+            names: set[str] = set()
             for item in node.items:
-                task = self._listed_task(item, f"task_{len(pipeline.tasks)}")
-                if any(task.name == earlier.name for earlier in pipeline.tasks):
+                numbered = f"task_{len(pipeline.tasks)}"
+                task = self._listed_task(item, numbered)
+                if task.name in names and task.name in self._workbook:
+                    task.name = numbered  # `name` chose an entry, which may be called again
+                if task.name in names:
                     self._report.error(item.at, f"duplicate task `{task.name}`")
+                names.add(task.name)
                 pipeline.tasks.append(task)
         self._check_jumps(pipeline)
         return pipeline

@@ -201,3 +201,8 @@ def test_control_characters_in_a_name_do_not_reach_the_terminal():
     (error,) = errors_of('workflow: [{step: a, next: "\\e[2Jb\\nc"}]')
     assert "\x1b" not in error.render()
     assert len(error.render().splitlines()) == 3
+
+
+def test_two_swapped_letters_in_a_short_word_get_a_hint():
+    errors = errors_of("workflow: [{step: a, tool: {kind: http, ulr: /a}}]")
+    assert errors[-1].hint == "did you mean `url`?"

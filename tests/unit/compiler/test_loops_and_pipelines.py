@@ -243,3 +243,43 @@ def test_a_steps_timeout_bounds_its_calls_and_its_retries():
     assert "TIMEOUT: the step passed its timeout of 5.0 s" in ended.error
     assert [effect.request["timeout"] for effect in ended.effects] == [5, 3, 1]
     assert ended.elapsed == pytest.approx(5, abs=0.01)
+
+
+@pytest.mark.parametrize(("step", "tool"), [("timeout: 2s", ""), ("", "timeout_seconds: 2")])
+def test_a_sleep_past_a_timeout_fails(step, tool):
+    ended = run(f"""
+        workflow:
+          - step: nap
+            spec: {{{step}}}
+            tool: {{kind: python, libs: {{z: {{from: time, import: sleep}}}}, code: z(9), {tool}}}
+    """)
+    assert "TIMEOUT" in ended.error
+    assert round(ended.elapsed) == 2
+
+
+def test_a_steps_timeout_never_lengthens_a_calls_own():
+    body = """
+        workflow:
+          - step: calls
+            spec: {timeout: 5m}
+            tool:
+              - {kind: http, url: /a}
+              - {kind: http, url: /a, timeout: 500ms}
+              - {kind: http, url: /a, timeout: "{{ '5' }}"}
+              - {kind: http, url: /a, spec: {timeout: {connect: 1, read: 2}}}
+    """
+    ended = run(body, script=Script().http("GET", "/a"))
+    assert [effect.request["timeout"] for effect in ended.effects] == [30, 0.5, 5, 3]
+
+
+def test_a_pipeline_may_call_one_workbook_entry_twice():
+    body = """
+        workbook: [{name: double, tool: {kind: noop, result: "{{ n * 2 }}"}}]
+        workflow:
+          - step: twice
+            loop: {in: [1, 2], iterator: item}
+            tool:
+              - {kind: workbook, name: double, input: {n: "{{ item if _first else _total * 5 }}"}}
+              - {kind: workbook, name: double, input: {n: "{{ double }}"}}
+    """
+    assert result_of(body)["results"] == [4, 40]

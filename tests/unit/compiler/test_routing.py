@@ -223,3 +223,77 @@ def test_after_an_error_only_arcs_that_read_event_or_output_are_tried():
     unhandled = answering(500)
     assert (unhandled.status, unhandled.steps) == ("FAILED", ["call"])
     assert unhandled.error.startswith("step `call`, line 6: HTTP_500")
+
+
+def test_a_join_waits_for_a_branch_that_goes_round_a_cycle_before_it():
+    body = """
+        workflow:
+          - {step: start, next: [fast, poll]}
+          - {step: fast, next: join}
+          - step: poll
+            set: {polls: "{{ (ctx.polls or 0) + 1 }}"}
+            next: [{step: wait, when: ctx.polls < 2}, {step: join}]
+          - {step: wait, tool: {kind: http, url: /1}, next: poll}
+          - {step: join}
+    """
+    assert steps_of(body, script=slow_site())[2:] == ["poll", "wait", "poll", "join"]
+
+
+def test_joins_that_could_each_lead_back_before_the_other_still_run():
+    body = """
+        workflow:
+          - {step: start, next: [a, b]}
+          - {step: a, next: [one, two]}
+          - {step: b, next: [one, two]}
+          - {step: one, next: [{step: a, when: false}]}
+          - {step: two, next: [{step: a, when: false}]}
+    """
+    assert steps_of(body) == ["start", "a", "b", "one", "two"]
+
+
+def test_an_arc_that_trips_over_a_missing_result_does_not_hide_the_error():
+    body = """
+        workflow:
+          - step: call
+            tool: {kind: python, code: "raise ValueError('the cause')"}
+            next:
+              - {step: more, when: output.count > 0}
+              - {step: recover, when: recovers and output.status == 'error'}
+          - {step: more}
+          - {step: recover}
+    """
+    assert steps_of(body, {"recovers": True}) == ["call", "recover"]
+    assert "ValueError: the cause" in run(body, {"recovers": False}).error
+
+
+def test_an_alias_is_tried_when_a_real_key_of_its_name_leads_nowhere():
+    body = """
+        workflow:
+          - {step: s, tool: {kind: noop, result: {data: {a: 1}, a: 2, b: 3}}, next: h}
+          - {step: h, tool: {kind: http, url: /0}, next: show}
+          - step: show
+            tool: {kind: noop, result: "{{ [s.data.a, s.data.b, h.data.status_code] }}"}
+    """
+    assert result_of(body, script=slow_site()) == [1, 3, 200]
+
+
+def test_defaults_read_their_neighbours_whatever_cycle_others_make():
+    body = """
+        workload:
+          db: {host: "{{ name }}.local", url: "pg://{{ workload.db.host }}", port: 1}
+          name: "{{ 'shop' }}"
+          p: "{{ q }}"
+          q: "{{ p }}"
+        workflow: [{step: a, tool: {kind: noop, result: "{{ db.values() }} {{ p }}"}}]
+    """
+    assert result_of(body, {"q": 5}) == "dict_values(['shop.local', 'pg://shop.local', 1]) 5"
+
+
+def test_a_workload_key_does_not_hide_what_was_set_in_a_scope_of_its_name():
+    body = """
+        workload: {step: 3}
+        workflow:
+          - {step: a, set: {step.k: 1}, next: [{step: b, when: step.k + step == 4}]}
+          - {step: b}
+    """
+    assert steps_of(body) == ["a", "b"]

@@ -258,3 +258,50 @@ def test_large_literals_and_calls():
     entries = ", ".join(f"'{n}': a" for n in numbers)
     code = f"result = [{numbers}, len({{{entries}}}), max({json.dumps(numbers)[1:-1]}), f'{'{a}' * 700}']"
     assert result_of(python_step(code, {"a": 1})) == [numbers, 700, 699, "1" * 700]
+
+
+def test_a_query_that_is_text_belongs_to_the_body():
+    effect = effect_of("kind: http, method: POST, url: /graphql, data: {query: shops}")
+    assert effect.json == {"query": "shops"}
+
+
+def test_globals_holds_the_inputs_that_the_code_never_names():
+    code = """
+        import re
+        globals()["re"] = re
+        result = [globals().get("x"), "y" in locals(), "z" in globals()]
+    """
+    assert result_of(python_step(code, {"x": 1, "y": 2})) == [1, True, False]
+
+
+@pytest.mark.parametrize("code", ["globals()['result'] = 1", "locals().update(result=1)"])
+def test_changing_a_copy_of_the_variables_is_refused(code):
+    (error,) = errors_of(python_step(code))
+    assert error.message.startswith("changing `")
+
+
+def test_an_import_in_the_code_wins_over_libs():
+    code = "from datetime import datetime; result = datetime(2020, 1, 2).day"
+    body = f"workflow: [{{step: a, tool: {{kind: python, libs: [datetime], code: '{code}'}}}}]"
+    assert result_of(body) == 2
+
+
+def test_draining_a_large_container_stays_within_the_cpu_limit():
+    code = """
+        n = 200_000
+        queue, stack = dict.fromkeys(range(n)), dict.fromkeys(range(n))
+        popped, reduced, items, text = set(range(n)), set(range(n)), [0] * n, "é" * n
+        rest, at = "x" * n, 0
+        for i in range(n):
+            del queue[next(iter(queue))], items[-1:]
+            stack.popitem(), popped.pop(), reduced & {i}, reduced.isdisjoint([i])
+            reduced -= {i}
+            rest, at = rest[1:], text.find("é", at) + 1
+        result = [any([queue, stack, popped, reduced, items, rest]), at]
+    """
+    assert result_of(python_step(code)) == [False, 200_000]
+
+
+def test_garbage_between_small_survivors_is_used_again():
+    code = "result = len(''.join(('x' * 1000 + str(i))[-1] for i in range(200_000)))"
+    assert result_of(python_step(code)) == 200_000
