@@ -50,8 +50,12 @@ async def test_settings_that_cannot_work_are_named(start, server, postgres):
 async def test_wrong_broker_credentials_do_not_stop_the_server(start, nats_server, caplog):
     server = await start(nats_url=f"nats://nobody:wrong@127.0.0.1:{nats_server.port}")
     assert await server.get("ready") == {"status": "ok", "database": True, "broker": False}
-    [logged] = [record for record in caplog.records if record.message == "broker_error"]
-    assert "Authorization" in logged.fields["error"]
+
+    def errors():  # the broker's hanging up can be reported too, before or after its refusal
+        return [r.fields["error"] for r in caplog.records if r.message == "broker_error"]
+
+    await async_wait_until(lambda: any("Authorization" in error for error in errors()))
+    assert len(errors()) == len(set(errors()))
 
 
 async def test_consumers_exist_before_any_worker_does(start, broker):
