@@ -126,8 +126,6 @@ NATIVE Value list_pop(Value self, Value position) {
 NATIVE Value list_splice(Value self, Value start, Value count, Value replacement) {
     List *list = as_list(self), *new = as_list(replacement);
     int64_t first = small_int_of(start), end = first + small_int_of(count);
-    if (end > list->length)
-        return raise_error("RuntimeError", "list changed size during assignment");
     uint32_t kept = list->length - end, length = first + new->length + kept;
     while (list->length < length)
         append(list, NONE);

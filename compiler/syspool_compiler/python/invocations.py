@@ -124,6 +124,8 @@ def _without_unions(nodes: list[ast.expr]) -> list[ast.expr]:
             case ast.BinOp(left, ast.BitOr(), right):
                 members = [classes(left, True), classes(right, True)]
                 return ast.copy_location(ast.Tuple(members, ast.Load()), node)
+            case ast.Tuple(members):
+                return ast.copy_location(ast.Tuple(list(map(classes, members)), ast.Load()), node)
             case ast.Constant(None) if in_union:
                 return ast.copy_location(ast.Attribute(node, "__class__", ast.Load()), node)
         return node
