@@ -62,7 +62,7 @@ class CompileError(SyspoolError):
         super().__init__("\n".join(diagnostic.render() for diagnostic in self.diagnostics))
 
 
-@dataclass
+@dataclass(eq=False)
 class Report:
     """Collects diagnostics, so that one run can show all of a file's faults."""
 

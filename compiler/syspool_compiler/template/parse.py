@@ -1,7 +1,7 @@
 """Decides which scalars are templates, and parses them."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import jinja2
 from jinja2 import nodes as jinja
@@ -10,6 +10,8 @@ from syspool_compiler.diagnostics import Position, Report
 from syspool_compiler.nodes import Node, Scalar, scalars
 
 _PARSER = jinja2.Environment(extensions=["jinja2.ext.do", "jinja2.ext.loopcontrols"])
+# A template may be looked at before it is lowered. Its tree lasts as long as its compilation.
+_TREES: WeakKeyDictionary[Report, dict[str, jinja.Template]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -44,18 +46,16 @@ def has_templates(node: Node) -> bool:
     return any(is_template(scalar.value) for scalar in scalars(node))
 
 
-@lru_cache(maxsize=256)  # a template may be looked at before it is lowered
-def _parse(text: str) -> jinja.Template:
-    return _PARSER.parse(text)
-
-
 def parse(source: Scalar, report: Report, *, braces_optional: bool = False) -> Template:
     """A faulty template is reported, and an empty one returned so that checking can go on."""
     text = str(source.value)
     if braces_optional:
         text = text.strip() if is_template(text) else f"{{{{ {text} }}}}"
+    trees = _TREES.setdefault(report, {})
     try:
-        return Template(source, _parse(text), report.lines)
+        if text not in trees:
+            trees[text] = _PARSER.parse(text)
+        return Template(source, trees[text], report.lines)
     except jinja2.TemplateSyntaxError as error:
         report.error(
             source.locate(report.lines, error.lineno), f"invalid template: {error.message}"
