@@ -1,5 +1,8 @@
 """The compiler's passes, in order."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from syspool_compiler import loader
@@ -23,6 +26,22 @@ class CompiledPlaybook:
     warnings: tuple[Diagnostic, ...]
 
 
+@contextmanager
+def _without_cycle_collection() -> Iterator[None]:
+    """The passes build one large graph that lives to the end. CPython's collector would walk it
+    again and again as it grows, which makes large playbooks slower by the step than small ones.
+    """
+    if not gc.isenabled():  # by another thread's compilation, or by the program
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
+@_without_cycle_collection()
 def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledPlaybook:
     """Compile a playbook, or raise a CompileError that holds all of its faults.
 
