@@ -12,6 +12,12 @@ workload:
   max_delay_seconds: 10  # between two tries of a row
   stray_attempts: 5      # before a row that no stream takes is parked
 
+# The worker attaches the token. The playbook only names it.
+x-internal-api: &internal_api
+  kind: http
+  method: POST
+  auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
+
 workflow:
   - step: start
     set: {ctx.batches: 0, ctx.published: 0, ctx.failed: 0}
@@ -20,8 +26,8 @@ workflow:
   # A claim is a lease: if this worker dies, the rows come back.
   - step: claim
     tool:
-      kind: system_call
-      route: outbox/claim
+      <<: *internal_api
+      url: /api/internal/outbox/claim
       json: {limit: "{{ workload.batch }}", wait_ms: "{{ 250 if job.resident else 0 }}"}
     set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: []}
     next: publish
@@ -55,8 +61,8 @@ workflow:
   - step: mark_published
     when: "{{ ctx.sent }}"
     tool:
-      kind: system_call
-      route: outbox/mark-published
+      <<: *internal_api
+      url: /api/internal/outbox/mark-published
       json: {outbox_ids: "{{ ctx.sent }}"}
       spec: &retry  # worth some patience, or the rows wait for their lease to run out
         policy:
@@ -74,8 +80,8 @@ workflow:
       iterator: failure
       spec: {mode: parallel, max_in_flight: 8}
     tool:
-      kind: system_call
-      route: outbox/mark-failed
+      <<: *internal_api
+      url: /api/internal/outbox/mark-failed
       json:
         outbox_id: "{{ failure.row.outbox_id }}"
         lease: "{{ claim.lease }}"
@@ -96,8 +102,8 @@ workflow:
   - step: release
     when: "{{ ctx.unsent }}"
     tool:
-      kind: system_call
-      route: outbox/release
+      <<: *internal_api
+      url: /api/internal/outbox/release
       json:
         outbox_ids: "{{ ctx.unsent | map(attribute='row.outbox_id') | list }}"
         lease: "{{ claim.lease }}"

@@ -51,8 +51,10 @@ workflow:
   - step: project
     when: "{{ ctx.messages }}"
     tool:
-      kind: system_call
-      route: events/project
+      kind: http
+      method: POST
+      url: /api/internal/events/project
+      auth: {type: bearer, credential: NOETL_INTERNAL_API_TOKEN}
       json:
         events: "{{ ctx.messages | map(attribute='data') | list }}"
         origins: "{{ ctx.messages | map(attribute='metadata') | list }}"
