@@ -6,9 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from syspool_server import ServerSettings
+from syspool_server.process import running
 from tests.support.cluster import Cluster
 from tests.support.command import Shell, Up
-from tests.support.servers import NatsServer, PostgresServer
+from tests.support.servers import NatsServer, PostgresServer, run_apart
 
 
 def pytest_sessionfinish(session: pytest.Session) -> None:
@@ -51,12 +53,39 @@ def nats_url(nats_server: NatsServer) -> str:
     return nats_server.url
 
 
+@pytest.fixture(scope="session")
+def installed_template(postgres: PostgresServer, tmp_path_factory: pytest.TempPathFactory) -> str:
+    """The name of a database on which a server has started once."""
+    name = postgres.create_database()
+    broker = NatsServer(tmp_path_factory.mktemp("nats"))
+    settings = ServerSettings(database_url=postgres.url(name), nats_url=broker.url, port=0)
+
+    async def start_and_stop() -> None:
+        async with running(settings):
+            pass
+
+    broker.start()
+    try:
+        run_apart(start_and_stop())
+    finally:
+        broker.kill()
+    return name
+
+
+@pytest.fixture
+def installed_database_url(postgres: PostgresServer, installed_template: str) -> Iterator[str]:
+    """A database that holds the shipped playbooks, which spares a server compiling them."""
+    name = postgres.create_database(installed_template)
+    yield postgres.url(name)
+    postgres.drop_database(name)
+
+
 @pytest.fixture
 def cluster(
-    tmp_path_factory: pytest.TempPathFactory, database_url: str, nats_server: NatsServer
+    tmp_path_factory: pytest.TempPathFactory, installed_database_url: str, nats_server: NatsServer
 ) -> Iterator[Cluster]:
-    """`database_url` and `nats_server`, ready for the test to start servers and workers on."""
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"), database_url, nats_server)
+    """A database and `nats_server`, ready for the test to start servers and workers on."""
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"), installed_database_url, nats_server)
     yield cluster
     cluster.close()
 

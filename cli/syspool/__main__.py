@@ -5,42 +5,21 @@ and its database driver out of a worker's process.
 """
 
 import io
-import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
 
+from syspool._commands import outbox
+from syspool._commands.common import AsJson, File, Files, Payload, exit_with, group, json_object
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
 from syspool_protocol.errors import SyspoolError
 
-
-def _group(description: str) -> typer.Typer:
-    return typer.Typer(
-        help=description,
-        no_args_is_help=True,
-        add_completion=False,
-        rich_markup_mode=None,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-
-
-app = _group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
-outbox = _group("See and retry outbox rows that could not be published.")
-events = _group("See events that could not be projected.")
-app.add_typer(outbox, name="outbox")
-app.add_typer(events, name="events")
-
-# A file that cannot be read is a failure with its reason, not wrong usage.
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A playbook.", readable=False)]
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Playbooks.", readable=False)]
-Payload = Annotated[
-    str, typer.Option(metavar="JSON", help="An object whose keys replace the workload's.")
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Answer in JSON.")]
+app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
+app.add_typer(outbox.outbox, name="outbox")
+app.add_typer(outbox.events, name="events")
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,7 +45,7 @@ def demo(as_json: AsJson = False) -> None:
     """Show the main job on a throw-away stack, and check it."""
     from syspool import _demo
 
-    _exit(_demo.demo(as_json=as_json))
+    exit_with(_demo.demo(as_json=as_json))
 
 
 @app.command()
@@ -121,7 +100,7 @@ def check(files: Files) -> None:
     """Report the errors and warnings in playbooks."""
     from syspool import _compiling
 
-    _exit(_compiling.check(files))
+    exit_with(_compiling.check(files))
 
 
 @app.command("compile")
@@ -150,7 +129,7 @@ def run(
     """Compile and run one playbook, with no server."""
     from syspool import _run
 
-    _exit(_run.run(file, _json_object(payload), allow_http or [], as_json=as_json))
+    exit_with(_run.run(file, json_object(payload), allow_http or [], as_json=as_json))
 
 
 @app.command()
@@ -158,7 +137,7 @@ def register(files: Files) -> None:
     """Add playbooks to the catalog, or new versions of them."""
     from syspool import _remote
 
-    _exit(_remote.register(files))
+    exit_with(_remote.register(files))
 
 
 @app.command()
@@ -172,57 +151,11 @@ def execute(
     from syspool import _remote
 
     command = _remote.execute if wait else _remote.start
-    _exit(command(path, _json_object(payload), as_json=as_json))
-
-
-@outbox.command()
-def parked(as_json: AsJson = False) -> None:
-    """List the parked rows, each with its error."""
-    from syspool import _remote
-
-    _exit(_remote.list_parked(as_json=as_json))
-
-
-@outbox.command()
-def retry(
-    rows: Annotated[
-        list[int], typer.Argument(metavar="ROW...", min=0, max=2**63 - 1, help="Outbox ids.")
-    ],
-) -> None:
-    """Make parked rows pending again."""
-    from syspool import _remote
-
-    _exit(_remote.retry_parked(rows))
-
-
-@events.command()
-def set_aside(as_json: AsJson = False) -> None:
-    """List the messages that the projector set aside, each with the reason."""
-    from syspool import _remote
-
-    _exit(_remote.list_set_aside(as_json=as_json))
-
-
-def _json_object(payload: str) -> bytes:
-    """Check the payload, and keep its text."""
-    from syspool_protocol import exact_json
-
-    text = os.fsencode(payload).removeprefix(b"\xef\xbb\xbf")
-    try:
-        is_object = isinstance(exact_json.loads(text), dict)
-    except exact_json.MalformedJson as error:
-        raise UsageError(f"--payload: {error}") from error
-    if not is_object:
-        raise UsageError("--payload must be a JSON object")
-    return text
+    exit_with(command(path, json_object(payload), as_json=as_json))
 
 
 def _given(**flags: object) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
-
-
-def _exit(succeeded: bool) -> NoReturn:
-    raise typer.Exit(0 if succeeded else 1)
 
 
 def main() -> None:

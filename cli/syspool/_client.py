@@ -1,4 +1,4 @@
-"""The server's API, as far as the command and the demo use it."""
+"""A client of the server's API."""
 
 import base64
 import time
@@ -56,18 +56,17 @@ class Client:
     def register(self, source: bytes, file: str) -> wire.Registered:
         # In base64, so that the compiler sees the file's own encoding.
         request = wire.RegisterRequest(content=base64.b64encode(source).decode(), file=file[-500:])
-        return self._decode(wire.Registered, self._post("/api/catalog/register", request))
+        return self.post("/api/catalog/register", request, wire.Registered)
 
     def latest(self, path: str) -> wire.CatalogEntry:
-        reply = self._post("/api/catalog/resource", wire.EntryRequest(path=path))
-        return self._decode(wire.CatalogEntry, reply)
+        return self.post("/api/catalog/resource", wire.EntryRequest(path=path), wire.CatalogEntry)
 
     def execute(self, path: str, payload: bytes) -> wire.ExecutionStarted:
         try:
             request = wire.ExecuteRequest(path=path, payload=exact_json.loads(payload))
         except ValidationError as error:
             raise InputError(f"not a catalog path: {error.errors()[0]['msg']}") from error
-        return self._decode(wire.ExecutionStarted, self._post("/api/execute", request))
+        return self.post("/api/execute", request, wire.ExecutionStarted)
 
     def wait(self, execution_id: int) -> Verdict:
         """Wait for the execution to end, through a restart of the server if need be."""
@@ -75,7 +74,7 @@ class Client:
         outage_began: float | None = None
         while True:
             try:
-                if verdict := self._verdict(self._send("GET", route)):
+                if verdict := self._verdict(self.call("GET", route)):
                     return verdict
                 outage_began = None
             except Unreachable as error:
@@ -87,18 +86,18 @@ class Client:
     def parked_rows(self) -> Iterator[ParkedRow]:
         route = "/api/internal/outbox/parked"
         query = ""
-        while rows := self._decode(ParkedRows, self._send("GET", route + query)).rows:
+        while rows := self.get(route + query, ParkedRows).rows:
             yield from rows
             query = f"?after={rows[-1].outbox_id}"
 
     def retry(self, outbox_ids: Sequence[int]) -> int:
         request = RetryRequest(outbox_ids=list(outbox_ids))
-        return self._decode(Retried, self._post("/api/internal/outbox/retry", request)).retried
+        return self.post("/api/internal/outbox/retry", request, Retried).retried
 
     def set_aside_events(self) -> Iterator[SetAsideEvent]:
         route = "/api/internal/events/set-aside"
         query = ""
-        while events := self._decode(SetAsideEvents, self._send("GET", route + query)).events:
+        while events := self.get(route + query, SetAsideEvents).events:
             yield from events
             query = f"?after={events[-1].set_aside_id}"
 
@@ -114,10 +113,13 @@ class Client:
             return Verdict(result)
         return Verdict(result, execution.error or f"the execution ended as {execution.status}")
 
-    def _post(self, route: str, request: wire.Message) -> bytes:
-        return self._send("POST", route, wire.encode(request))
+    def get(self, route: str, reply: type[wire.M]) -> wire.M:
+        return self._decode(reply, self.call("GET", route))
 
-    def _send(self, method: str, route: str, body: bytes | None = None) -> bytes:
+    def post(self, route: str, request: wire.Message, reply: type[wire.M]) -> wire.M:
+        return self._decode(reply, self.call("POST", route, wire.encode(request)))
+
+    def call(self, method: str, route: str, body: bytes | None = None) -> bytes:
         headers = {"Content-Type": "application/json"} if body else {}
         try:
             reply = self._http.request(method, route, content=body, headers=headers)

@@ -173,7 +173,7 @@ class _Flow:
             _INSERT,
             [event.execution_id for event in events],
             [event.event_id for event in events],
-            [subjects.event_subject(event.execution_id, shard_count=1) for event in events],
+            [subjects.event_subject(None, event.execution_id, shard_count=1) for event in events],
         )
         self._written += events
 

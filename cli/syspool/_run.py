@@ -4,14 +4,14 @@ import asyncio
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
 from syspool._compiling import compile_file
 from syspool._console import Verdict, answer_verdict, note, refusal_as_verdict
 from syspool._errors import InputError, UsageError
 from syspool._neighbours import Neighbours
 from syspool_protocol.abi import GuestEvent
-from syspool_worker import BadSetting, Host, Module, Policy
+from syspool_protocol.effects import PlaybookRequest
+from syspool_worker import BadSetting, Host, Module, Policy, Resolved
 
 
 def run(file: Path, payload: bytes, allow_http: Sequence[str], *, as_json: bool) -> bool:
@@ -49,11 +49,9 @@ class _FileResolver:
         self._neighbours = neighbours
         self._modules: dict[str, Module] = {}
 
-    async def resolve(
-        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
-    ) -> Module:
-        if path is None:
+    async def resolve(self, request: PlaybookRequest, caller: str, tenant: str | None) -> Resolved:
+        if (path := request.path) is None:
             raise InputError("`syspool run` has no catalog: give a `path`, not a `catalog_id`")
         if path not in self._modules:
             self._modules[path] = Module(self._neighbours.find(path).wasm)
-        return self._modules[path]
+        return Resolved(self._modules[path])

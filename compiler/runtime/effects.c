@@ -18,6 +18,10 @@ enum {
     QUEUE_nats,
     QUEUE_subscription,
     QUEUE_playbook,
+    QUEUE_wasm,
+    QUEUE_jwt,
+    QUEUE_credential,
+    QUEUE_queue,
     QUEUE_timer,
     QUEUE_COUNT,
 };
@@ -78,6 +82,10 @@ QUEUED(http)
 QUEUED(nats)
 QUEUED(subscription)
 QUEUED(playbook)
+QUEUED(wasm)
+QUEUED(jwt)
+QUEUED(credential)
+QUEUED(queue)
 QUEUED(timer)
 
 IMPORT(clock);

@@ -10,6 +10,6 @@
 """
 
 from syspool_compiler.diagnostics import CompileError, Diagnostic
-from syspool_compiler.pipeline import CompiledPlaybook, compile_playbook
+from syspool_compiler.pipeline import CompiledPlaybook, compile_playbook, fingerprint
 
-__all__ = ["CompileError", "CompiledPlaybook", "Diagnostic", "compile_playbook"]
+__all__ = ["CompileError", "CompiledPlaybook", "Diagnostic", "compile_playbook", "fingerprint"]

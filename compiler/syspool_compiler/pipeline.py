@@ -1,10 +1,13 @@
 """The compiler's passes, in order."""
 
+import functools
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
+import syspool_protocol
 from syspool_compiler import loader
 from syspool_compiler.backend import linker
 from syspool_compiler.diagnostics import Diagnostic, Report
@@ -24,6 +27,8 @@ class CompiledPlaybook:
     text: str  # the source, decoded
     document: dict[str, Json]  # the source, parsed
     warnings: tuple[Diagnostic, ...]
+    overrides: str | None = None  # the system playbook that it asks to replace
+    overridable: bool = False
 
 
 @contextmanager
@@ -58,7 +63,7 @@ def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledP
     report.raise_errors()
     linked = linker.link(program)
     manifest = Manifest(
-        path=playbook.path,
+        path=playbook.identity.path,
         source_digest=digest(document.text.encode()),
         capabilities=tuple(map(Capability, linked.imports)),
         resident=playbook.resident,
@@ -69,7 +74,23 @@ def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledP
     )
     parsed = to_json(document.root)
     assert isinstance(parsed, dict)
-    return CompiledPlaybook(wasm, manifest, document.text, parsed, report.diagnostics)
+    return CompiledPlaybook(
+        wasm,
+        manifest,
+        document.text,
+        parsed,
+        report.diagnostics,
+        playbook.identity.overrides,
+        playbook.identity.overridable,
+    )
+
+
+@functools.cache
+def fingerprint() -> str:
+    """Changes whenever the same source might compile to another module."""
+    packages = (Path(__file__).parent, Path(syspool_protocol.__file__).parent)
+    files = (file for package in packages for file in sorted(package.rglob("*")))
+    return digest(b"".join(f.read_bytes() for f in files if f.suffix in (".py", ".pyg", ".wasm")))
 
 
 def _check_declared_capabilities(playbook: Playbook, report: Report) -> None:

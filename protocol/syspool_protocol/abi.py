@@ -39,6 +39,10 @@ class Capability(StrEnum):
     NATS = "nats"
     SUBSCRIPTION = "subscription"
     PLAYBOOK = "playbook"
+    WASM = "wasm"
+    JWT = "jwt"
+    CREDENTIAL = "credential"
+    QUEUE = "queue"
     TIMER = "timer"
     CLOCK = "clock"  # immediate: nanoseconds since 1970 UTC, as a little-endian i64
     RANDOM = "random"  # immediate: random bytes
@@ -69,6 +73,7 @@ class Job(BaseModel, frozen=True):
     """Facts about one execution that its payload cannot forge. Templates read them as `job`."""
 
     execution_id: str = "0"
+    tenant: str | None = None  # on whose behalf it runs
     resident: bool = False
     shards: tuple[int, ...] = (0,)  # the shards that this execution is to serve
     shard_count: int = 1

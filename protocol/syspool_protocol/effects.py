@@ -15,12 +15,12 @@ Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Pairs = list[tuple[str, str]]
 
 
-class _Request(BaseModel):
+class Request(BaseModel):
     # Ids and counters are natural in a subject, key or header, so numbers count as text.
     model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True)
 
 
-class HttpAuth(_Request):
+class HttpAuth(Request):
     """`credential` is the alias of a secret, which only the host can read."""
 
     type: Literal["bearer", "basic", "api_key", "none"] = "bearer"
@@ -31,7 +31,7 @@ class HttpAuth(_Request):
     header: str = "X-API-Key"
 
 
-class HttpRequest(_Request):
+class HttpRequest(Request):
     """The frame's body is the request body, unless `form` is given.
 
     The result is `{status_code, headers}` with lower-case header names, and the response body
@@ -50,7 +50,7 @@ class HttpRequest(_Request):
     response_type: Literal["json", "text", "binary"] = "json"
 
 
-class _BrokerRequest(_Request):
+class _BrokerRequest(Request):
     # With neither of these the host uses its own connection.
     auth: str | None = None
     url: str | None = None
@@ -131,7 +131,7 @@ SubscriptionRequest = Annotated[
 ]
 
 
-class PlaybookRequest(_Request):
+class PlaybookRequest(Request):
     """The frame's body is the child's payload. The child's result goes into `value`."""
 
     path: str | None = None
@@ -141,7 +141,7 @@ class PlaybookRequest(_Request):
     timeout: Seconds = 300
 
 
-class TimerRequest(_Request):
+class TimerRequest(Request):
     seconds: Seconds
 
 

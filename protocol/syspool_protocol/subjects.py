@@ -19,15 +19,6 @@ COMMANDS_STREAM = "NOETL_COMMANDS"
 EVENTS_STREAM = "NOETL_EVENTS"
 
 
-def is_system_path(path: str) -> bool:
-    return path.startswith("system/")
-
-
-def pool_for(path: str) -> str:
-    """The pool that runs a catalog entry."""
-    return SYSTEM_POOL if is_system_path(path) else SHARED_POOL
-
-
 def catalog_changed_subject(path: str) -> str:
     """Core NATS, so it can be missed: a `wire.ModuleRef` here means "ask for the heads now".
 
@@ -48,9 +39,9 @@ def command_consumer_name(pool: str) -> str:
     return f"noetl_worker_pool_{pool}"
 
 
-def event_subject(execution_id: int, shard_count: int) -> str:
+def event_subject(tenant: str | None, execution_id: int, shard_count: int) -> str:
     """`noetl.events.<tenant>.<organization>.<execution>.<shard>`, for the server's own events."""
-    return f"noetl.events.default.default.{execution_id}.{execution_id % shard_count}"
+    return f"noetl.events.{tenant or 'default'}.default.{execution_id}.{execution_id % shard_count}"
 
 
 def projector_consumer_name(shard: int) -> str:

@@ -74,6 +74,8 @@ class RefusalCode(StrEnum):
     ACTIVE_CLAIM = "active_claim"  # another holds it; the server notifies again if that one dies
     ALREADY_TERMINAL = "already_terminal"
     STALE_CLAIM = "stale_claim"  # the caller's claim was taken over: stop the work
+    DEFERRED = "deferred"  # its namespace's share of the pool is full; the server notifies again
+    NOT_CALLABLE = "not_callable"  # from a `CallRequest`: a tenant may not start that playbook
 
 
 def describe_refusal(body: bytes) -> str:
@@ -176,6 +178,25 @@ class ModuleRef(Message, frozen=True):
     path: str
     version: int
     digest: str
+    tenant: str | None = None  # its owner
+
+
+class CallRequest(EntryRequest, frozen=True):
+    """Addition, `POST /api/internal/catalog/call` answers the `ModuleRef` of a sub-playbook."""
+
+    caller: Name  # the path of the playbook that calls
+    tenant: Name | None = None  # whose overrides apply
+
+
+class RemoveRequest(Message, frozen=True):
+    """Addition, `POST /api/catalog/remove`: retire every version of a path."""
+
+    path: Name
+
+
+class Removed(Message, frozen=True):
+    path: str
+    versions: int
 
 
 class HeadsRequest(Message, frozen=True):
@@ -225,6 +246,16 @@ class Execution(Message, frozen=True):
     duration_human: str | None = None
     progress: int = 0
     parent_execution_id: TextId | None = None
+    digest: str | None = None  # Addition: of the module
+    tenant: str | None = None  # Addition
+    started_by: str | None = None  # Addition
+
+
+class Cancelled(Message, frozen=True):
+    """`POST /api/executions/{id}/cancel`."""
+
+    status: Literal["cancelled"] = "cancelled"
+    cancelled_executions: list[TextId]  # those that were still running
 
 
 class ExecutionStatus(Message, frozen=True):
@@ -256,6 +287,16 @@ class Notification(Message, frozen=True):
     server_url: str | None = None
 
 
+class Concurrency(Message, frozen=True):
+    """How many executions of one namespace may run on a pool at once, from a worker's policy."""
+
+    tenants: Annotated[int, Field(ge=1, lt=2**31)] | None = None  # for those not listed
+    namespaces: dict[str, Annotated[int, Field(ge=1, lt=2**31)]] = {}
+
+    def of(self, namespace: str, *, is_tenant: bool) -> int | None:
+        return self.namespaces.get(namespace, self.tenants if is_tenant else None)
+
+
 class ClaimRequest(Message, frozen=True):
     """`POST /api/commands/{event_id}/claim` answers a `Claim`, 404, or 409 with a `RefusalCode`.
 
@@ -267,6 +308,7 @@ class ClaimRequest(Message, frozen=True):
     # Addition: a random name for this try, new for each delivery. It makes the claim safe to
     # repeat, keeps a second delivery to the same worker out, and must go with every later call.
     claim_id: Name | None = None
+    concurrency: Concurrency | None = None  # Addition
 
 
 class RenderContext(Message, frozen=True):
@@ -304,6 +346,7 @@ class Claim(Message, frozen=True):
     meta: ClaimMeta
     module: ModuleRef | None = None  # Addition: the version that the execution is pinned to
     lease_seconds: float | None = None  # Addition
+    tenant: str | None = None  # Addition: the execution gets no more than this tenant's grant
 
 
 class Lease(Message, frozen=True):

@@ -8,13 +8,34 @@ from fastapi import APIRouter, FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 
 from syspool_protocol import wire
-from syspool_server import catalog, claims, executions, outbox, projection, reports, workers
+from syspool_server import (
+    cancellation,
+    catalog,
+    claims,
+    executions,
+    outbox,
+    projection,
+    reports,
+    workers,
+)
 from syspool_server.errors import DatabaseUnavailable, Refusal
 from syspool_server.routing import answer_invalid, answer_refusal, reply
 from syspool_server.services import Injected, Services
 
 _PROBE_SECONDS = 2
 _NO_TOKEN: dict[str, Any] = {"security": []}
+
+# Routes are tried in order, so the busiest come first.
+_PARTS = (
+    outbox,
+    projection,
+    executions,
+    claims,
+    reports,
+    catalog,
+    cancellation,
+    workers,
+)
 
 _probes = APIRouter(tags=["health"])
 
@@ -57,8 +78,7 @@ def create_app(services: Services) -> FastAPI:
     app.state.services = services
     app.add_exception_handler(Refusal, answer_refusal)
     app.add_exception_handler(RequestValidationError, answer_invalid)
-    # Routes are tried in order, so the busiest come first.
-    for part in (outbox, projection, executions, claims, reports, catalog, workers):
+    for part in _PARTS:
         app.include_router(part.router)
     app.include_router(_probes)
     return app

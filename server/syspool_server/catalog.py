@@ -1,7 +1,4 @@
-"""The catalog: versions of playbooks, each stored with the module that it compiled to.
-
-Nothing is cached, so a lookup is never stale.
-"""
+"""The catalog: versions of playbooks, each stored with the module that it compiled to."""
 
 import asyncio
 import base64
@@ -11,16 +8,19 @@ from contextlib import suppress
 import asyncpg
 from fastapi import Response
 
-from syspool_compiler import CompiledPlaybook, CompileError, compile_playbook
+from syspool_compiler import CompileError, compile_playbook
 from syspool_protocol import wire
 from syspool_protocol.logs import get_logger
-from syspool_protocol.manifest import digest
-from syspool_server.database import Connection, load_queries
-from syspool_server.errors import InvalidPlaybook, NotFound, StartupError
+from syspool_protocol.tenants import is_system_path
+from syspool_server import entries, registration
+from syspool_server.access import authorize
+from syspool_server.callers import Calling
+from syspool_server.database import load_queries
+from syspool_server.errors import Conflict, Forbidden, InvalidPlaybook, NotFound
+from syspool_server.ownership import check_registration
 from syspool_server.projection import settle_shard_count
 from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
-from syspool_server.storable import storable_json
+from syspool_server.services import Injected
 
 log = get_logger(__name__)
 router = guarded_router("catalog")
@@ -31,7 +31,9 @@ _BASE64 = re.compile(r"[A-Za-z0-9+/\s]++={0,2}\s*", re.ASCII)
 
 
 @router.post("/api/catalog/register", response_model=wire.Registered)
-async def register_playbook(body: wire.RegisterRequest, services: Injected) -> Response:
+async def register_playbook(
+    body: wire.RegisterRequest, caller: Calling, services: Injected
+) -> Response:
     """Compile a playbook and store it as the next version, unless it equals the latest."""
     try:
         playbook = await asyncio.to_thread(
@@ -39,7 +41,10 @@ async def register_playbook(body: wire.RegisterRequest, services: Injected) -> R
         )
     except CompileError as error:
         raise InvalidPlaybook(str(error)) from error
-    module, changed = await _store(services, playbook, shipped=False)
+    await authorize(services, caller, "catalog.register", playbook.manifest.path)
+    async with services.database.connection() as connection:
+        warnings = await check_registration(connection, caller, playbook)
+    module, changed = await registration.store(services, playbook, shipped=False)
     outcome = "registered" if changed else "is unchanged"
     return reply(
         wire.Registered(
@@ -50,26 +55,57 @@ async def register_playbook(body: wire.RegisterRequest, services: Injected) -> R
             kind="playbook",
             changed=changed,
             digest=module.digest,
-            warnings=[warning.render() for warning in playbook.warnings],
+            warnings=[warning.render() for warning in playbook.warnings] + warnings,
         )
     )
 
 
 @router.post("/api/catalog/list", response_model=wire.CatalogList)
-async def list_entries(services: Injected, body: wire.CatalogListRequest | None = None) -> Response:
+async def list_entries(
+    caller: Calling, services: Injected, body: wire.CatalogListRequest | None = None
+) -> Response:
     """List every version, newest first."""
     wanted = body or wire.CatalogListRequest()
-    rows = await services.database.fetch(_SQL["list"], wanted.resource_type, wanted.path)
+    await authorize(services, caller, "catalog.list", wanted.path or "")
+    rows = await services.database.fetch(
+        _SQL["list"], wanted.resource_type, wanted.path, caller.tenant
+    )
     return reply(wire.CatalogList(entries=[_entry(row) for row in rows]))
 
 
 @router.post("/api/catalog/resource", response_model=wire.CatalogEntry)
-async def fetch_entry(body: wire.EntryRequest, services: Injected) -> Response:
+async def fetch_entry(body: wire.EntryRequest, caller: Calling, services: Injected) -> Response:
     """Fetch one version, by id or by path."""
     async with services.database.connection() as connection:
-        found = await resolve(connection, body)
-        [row] = await connection.fetch(_SQL["entry"], found["catalog_id"])
+        found = await entries.resolve_own(connection, body, caller.tenant)
+        [row] = await connection.fetch(_SQL["entry"], found.catalog_id)
+    await authorize(services, caller, "catalog.read", found.path)
     return reply(_entry(row))
+
+
+@router.post("/api/catalog/remove", response_model=wire.Removed)
+async def remove_entry(body: wire.RemoveRequest, caller: Calling, services: Injected) -> Response:
+    """Retire every version of a path. Executions that have started finish, and can be replayed."""
+    await authorize(services, caller, "catalog.remove", body.path)
+    async with services.database.transaction() as connection:
+        await connection.execute(_SQL["lock_path"], body.path)
+        await entries.resolve_own(connection, wire.EntryRequest(path=body.path), caller.tenant)
+        if is_system_path(body.path) and await connection.fetchval(_SQL["ships"], body.path):
+            raise Forbidden(f"{body.path} is part of syspool: replace it or roll it back instead")
+        versions = await connection.fetchval(_SQL["remove"], body.path)
+    log.info("removed", path=body.path, by=caller.subject)
+    return reply(wire.Removed(path=body.path, versions=versions))
+
+
+@router.post("/api/internal/catalog/call", response_model=wire.ModuleRef)
+async def resolve_call(body: wire.CallRequest, services: Injected) -> Response:
+    """The version that a playbook's call of another means, given its tenant's overrides."""
+    async with services.database.connection() as connection:
+        try:
+            entry = await entries.resolve_call(connection, body)
+        except Forbidden as refusal:  # to a worker, 403 means that its own token is wrong
+            raise Conflict(wire.RefusalCode.NOT_CALLABLE, str(refusal)) from refusal
+    return reply(entry.module())
 
 
 @router.post("/api/internal/catalog/heads", response_model=wire.Heads)
@@ -95,70 +131,11 @@ async def fetch_module(catalog_id: wire.Id, services: Injected) -> Response:
     return Response(module["wasm"], media_type="application/wasm", headers=headers)
 
 
-async def resolve(connection: Connection, wanted: wire.EntryRequest) -> asyncpg.Record:
-    """Return the `catalog_id`, `path`, `version` and `digest` that a request means right now."""
-    version = wanted.version if isinstance(wanted.version, int) else None
-    found = await connection.fetchrow(_SQL["resolve"], wanted.catalog_id, wanted.path, version)
-    if found is not None:
-        return found
-    if wanted.catalog_id is not None:
-        raise NotFound(f"the catalog has no entry with catalog_id {wanted.catalog_id}")
-    what = "entry" if version is None else f"version {version}"
-    raise NotFound(f"the catalog has no {what} with path '{wanted.path}'")
-
-
-async def register_shipped(services: Services) -> None:
-    """Register this release's system playbooks, wherever the operator has not put their own."""
-    folder = services.settings.shipped_playbooks
-    for file in sorted(folder.rglob("*.yaml")):
-        name = file.relative_to(folder).as_posix()
-        try:
-            playbook = await asyncio.to_thread(compile_playbook, file.read_bytes(), name)
-        except CompileError as error:
-            raise StartupError(f"a shipped playbook does not compile:\n{error}") from error
-        await _store(services, playbook, shipped=True)
-
-
 def _source(content: str) -> bytes | str:
     if _BASE64.fullmatch(content):
         with suppress(ValueError):
             return base64.b64decode(content)
     return content
-
-
-async def _store(
-    services: Services, playbook: CompiledPlaybook, shipped: bool
-) -> tuple[wire.ModuleRef, bool]:
-    """Return the version that is now the latest, and whether it is new."""
-    path = playbook.manifest.path
-    module_digest = digest(playbook.wasm)
-    async with services.database.transaction() as connection:
-        await connection.execute(_SQL["lock_path"], path)
-        latest = await connection.fetchrow(_SQL["latest"], path)
-        if latest is not None and latest["digest"] is not None:
-            if shipped:
-                # By module rather than by text: a new compiler also makes an upgrade.
-                keep = not latest["shipped"] or latest["digest"] == module_digest
-            else:
-                keep = latest["content"] == playbook.text
-            if keep:
-                return wire.ModuleRef(path=path, **latest), False
-        version = 1 if latest is None else latest["version"] + 1
-        catalog_id = await connection.fetchval(
-            _SQL["add_version"],
-            path,
-            version,
-            playbook.text,
-            storable_json(playbook.document),
-            playbook.manifest.abi,
-            module_digest,
-            playbook.wasm,
-            shipped,
-        )
-    module = wire.ModuleRef(catalog_id=catalog_id, path=path, version=version, digest=module_digest)
-    log.info("registered", path=path, version=version, digest=module_digest, shipped=shipped)
-    await services.broker.announce(module)
-    return module, True
 
 
 def _entry(row: asyncpg.Record) -> wire.CatalogEntry:

@@ -14,7 +14,8 @@ from syspool_server.errors import Conflict, NotFound
 from syspool_server.history import Command, Happening, History
 from syspool_server.reaper import MAX_ATTEMPTS
 from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected
+from syspool_server.services import Injected, Services
+from syspool_server.turns import take_turn
 
 router = guarded_router("commands")
 _SQL = load_queries("commands")
@@ -23,26 +24,14 @@ _SQL = load_queries("commands")
 @router.post("/api/commands/{event_id}/claim", response_model=wire.Claim)
 async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
     """Take the command that a notification names. The holder may ask again until it has started."""
-    lease = services.settings.command_lease
     async with services.database.transaction() as connection:
         command = await _lock_open(connection, event_id)
-        attempt = command.attempt
-        if command.status == "PENDING":
-            if command.worker_id is not None:
-                attempt += 1
-            claimed = Happening(
-                "command.claimed", context={"attempt": attempt}, worker_id=body.worker_id
-            )
-            [claimed_id] = await History.of(connection, services.shard_count, command).add(claimed)
-            await connection.execute(
-                _SQL["claim"], event_id, body.worker_id, body.claim_id, attempt, lease, claimed_id
-            )
-        elif command.status == "CLAIMED" and command.last_claimed_by(body.worker_id, body.claim_id):
-            await connection.execute(_SQL["extend"], event_id, lease)
-        else:
-            message = f"the command is held by worker '{command.worker_id}'"
-            raise Conflict(RefusalCode.ACTIVE_CLAIM, message, retry_after=2)
-        [work] = await connection.fetch(_SQL["work"], command.execution_id)
+        attempt = await _claim(connection, services, command, body)
+        if attempt is not None:
+            [work] = await connection.fetch(_SQL["work"], command.execution_id)
+    if attempt is None:  # outside the transaction, which must keep the deferral
+        message = f"{command.namespace} has as many executions running as its policy allows"
+        raise Conflict(RefusalCode.DEFERRED, message)
 
     ids = {"execution_id": command.execution_id, "catalog_id": command.catalog_id}
     claim = wire.Claim(
@@ -61,7 +50,8 @@ async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: In
             **ids,
         ),
         module=wire.ModuleRef(**work),
-        lease_seconds=lease.total_seconds(),
+        lease_seconds=services.settings.command_lease_seconds,
+        tenant=command.tenant,
     ).model_dump()
     claim["context"]["render_context"]["workload"] = spliced(work["payload"])
     return reply(claim)
@@ -77,6 +67,34 @@ async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Inj
             raise Conflict(RefusalCode.STALE_CLAIM, "the caller does not hold this command")
         await connection.execute(_SQL["extend"], event_id, lease)
     return reply(wire.Lease(lease_seconds=lease.total_seconds()))
+
+
+async def _claim(
+    connection: Connection, services: Services, command: Command, holder: wire.ClaimRequest
+) -> int | None:
+    """Return the number of this attempt, or None if the command must wait for its turn."""
+    lease = services.settings.command_lease
+    if command.status == "CLAIMED" and command.last_claimed_by(holder.worker_id, holder.claim_id):
+        await connection.execute(_SQL["extend"], command.event_id, lease)
+        return command.attempt
+    if command.status != "PENDING":
+        message = f"the command is held by worker '{command.worker_id}'"
+        raise Conflict(RefusalCode.ACTIVE_CLAIM, message, retry_after=2)
+    if not await take_turn(connection, command, holder.concurrency):
+        return None
+    attempt = command.attempt if command.worker_id is None else command.attempt + 1
+    claimed = Happening("command.claimed", context={"attempt": attempt}, worker_id=holder.worker_id)
+    [claimed_id] = await History.of(connection, services.shard_count, command).add(claimed)
+    await connection.execute(
+        _SQL["claim"],
+        command.event_id,
+        holder.worker_id,
+        holder.claim_id,
+        attempt,
+        lease,
+        claimed_id,
+    )
+    return attempt
 
 
 async def _lock_open(connection: Connection, event_id: int) -> Command:

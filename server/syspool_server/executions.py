@@ -8,19 +8,18 @@ import asyncpg
 from fastapi import Query, Response
 from pydantic import BaseModel, Field
 
-from syspool_protocol import exact_json, subjects, wire
-from syspool_server.catalog import resolve
+from syspool_protocol import exact_json, wire
+from syspool_server.access import authorize, choose_pool
+from syspool_server.callers import Caller, Calling
 from syspool_server.database import load_queries
+from syspool_server.entries import resolve_for
 from syspool_server.errors import NotFound
-from syspool_server.history import WHOLE_PLAYBOOK, Happening, History
-from syspool_server.reaper import notify_pool
 from syspool_server.routing import guarded_router, reply, spliced
 from syspool_server.services import Injected, Services
+from syspool_server.starting import start_execution
 
 router = guarded_router("executions")
 _SQL = load_queries("executions")
-
-_TOOL_KIND = "wasm"
 
 
 class EventQuery(BaseModel):
@@ -36,56 +35,40 @@ class DetailQuery(EventQuery):
 
 
 @router.post("/api/execute", response_model=wire.ExecutionStarted)
-async def execute(body: wire.ExecuteRequest, services: Injected) -> Response:
+async def execute(body: wire.ExecuteRequest, caller: Calling, services: Injected) -> Response:
     """Store a command for the version that is the latest now, and notify its pool."""
     payload = exact_json.dumps(body.payload or body.workload or {}).decode()
+    async with services.database.connection() as connection:
+        entry = await resolve_for(connection, body, caller.tenant)
+    await authorize(services, caller, "execution.start", entry.path)
+    if caller.tenant is not None and body.parent_execution_id is not None:
+        await find_execution(services, caller, body.parent_execution_id)
+    pool = await choose_pool(services, caller, entry)
     async with services.database.transaction() as connection:
-        entry = await resolve(connection, body)
-        if entry["digest"] is None:
-            raise NotFound(f"'{entry['path']}' has no compiled module; register it again")
-        pool = subjects.pool_for(entry["path"])
-        [(execution_id, command_id)] = await connection.fetch(_SQL["draw_ids"])
-        history = History(
-            connection, services.shard_count, execution_id, entry["catalog_id"], command_id
+        started = await start_execution(
+            connection, services, entry, payload, caller, pool, body.parent_execution_id
         )
-        module = {key: entry[key] for key in ("path", "version", "digest")}
-        _, event_id = await history.add(
-            Happening("playbook.initialized", context=module),
-            Happening("command.issued", context={"pool": pool}),
-        )
-        await connection.execute(
-            _SQL["create"],
-            execution_id,
-            entry["catalog_id"],
-            body.parent_execution_id,
-            payload,
-            command_id,
-            event_id,
-            WHOLE_PLAYBOOK,
-            _TOOL_KIND,
-            pool,
-        )
-    notification = wire.Notification(
-        execution_id=execution_id, event_id=event_id, command_id=command_id, step=WHOLE_PLAYBOOK
-    )
-    await notify_pool(services, pool, notification)
-    return reply(wire.ExecutionStarted(execution_id=execution_id))
+    await started.notify(services)
+    return reply(wire.ExecutionStarted(execution_id=started.execution_id))
 
 
 @router.get("/api/executions/{execution_id}", response_model=wire.Execution)
 async def get_execution(
-    execution_id: wire.Id, query: Annotated[DetailQuery, Query()], services: Injected
+    execution_id: wire.Id,
+    query: Annotated[DetailQuery, Query()],
+    caller: Calling,
+    services: Injected,
 ) -> Response:
     """Status, result and error. They wait for neither publisher nor projector; `events` do."""
 
     async def ended() -> asyncpg.Record | None:
-        row = await _find(services, execution_id)
+        row = await find_execution(services, caller, execution_id)
         return None if row["status"] == "RUNNING" else row
 
     row = None
     if query.wait_ms:
         row = await services.wakeups.poll(f"execution {execution_id}", query.wait_ms, ended)
-    row = row or await _find(services, execution_id)
+    row = row or await find_execution(services, caller, execution_id)
     execution = wire.Execution(
         **{**row, "result": spliced(row["result"])},
         **_durations(row["duration"]),
@@ -96,9 +79,9 @@ async def get_execution(
 
 
 @router.get("/api/executions/{execution_id}/status", response_model=wire.ExecutionStatus)
-async def get_status(execution_id: wire.Id, services: Injected) -> Response:
+async def get_status(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
     """Progress, without the result."""
-    row = await _find(services, execution_id)
+    row = await find_execution(services, caller, execution_id)
     return reply(
         wire.ExecutionStatus(
             **row,
@@ -111,18 +94,25 @@ async def get_status(execution_id: wire.Id, services: Injected) -> Response:
 
 @router.get("/api/executions/{execution_id}/events")
 async def list_events(
-    execution_id: wire.Id, query: Annotated[EventQuery, Query()], services: Injected
+    execution_id: wire.Id,
+    query: Annotated[EventQuery, Query()],
+    caller: Calling,
+    services: Injected,
 ) -> Response:
     """The events that have reached the log, newest first."""
-    row = await _find(services, execution_id)
+    row = await find_execution(services, caller, execution_id)
     about = {"execution_id": str(execution_id), "path": row["path"], "status": row["status"]}
     return reply(about | await _event_page(services, execution_id, query))
 
 
-async def _find(services: Services, execution_id: int) -> asyncpg.Record:
+async def find_execution(
+    services: Services, caller: Caller, execution_id: int, action: str = "execution.read"
+) -> asyncpg.Record:
+    """To a tenant, another's execution is as good as absent."""
     row = await services.database.fetch_one(_SQL["get"], execution_id)
-    if row is None:
+    if row is None or caller.tenant not in (None, row["tenant"]):
         raise NotFound(f"there is no execution {execution_id}")
+    await authorize(services, caller, action, row["path"])
     return row
 
 

@@ -39,6 +39,10 @@ class Command:
     claim_id: str | None
     last_sequence: int
     latest_event_id: int
+    pool: str
+    tenant: str | None
+    namespace: str
+    most_at_once: int | None
 
     @property
     def ended(self) -> bool:
@@ -66,7 +70,7 @@ class Happening:
 
 @dataclass(frozen=True)
 class Ending:
-    status: Literal["COMPLETED", "FAILED"]
+    status: Literal["COMPLETED", "FAILED", "CANCELLED"]
     result_json: str | None = None
     error: str | None = None
 
@@ -80,11 +84,17 @@ class History:
     execution_id: int
     catalog_id: int
     command_id: int
+    tenant: str | None
 
     @classmethod
     def of(cls, connection: Connection, shard_count: int, command: Command) -> "History":
         return cls(
-            connection, shard_count, command.execution_id, command.catalog_id, command.command_id
+            connection,
+            shard_count,
+            command.execution_id,
+            command.catalog_id,
+            command.command_id,
+            command.tenant,
         )
 
     async def add(self, *happenings: Happening) -> list[int]:
@@ -92,7 +102,7 @@ class History:
         rows = await self.connection.fetch(
             _OUTBOX["queue_events"],
             self.execution_id,
-            subjects.event_subject(self.execution_id, self.shard_count),
+            subjects.event_subject(self.tenant, self.execution_id, self.shard_count),
             exact_json.dumps([self._envelope(happening) for happening in happenings]).decode(),
         )
         return [row["event_id"] for row in rows]
@@ -127,10 +137,13 @@ class History:
             "result": result,
             "error": error,
             "worker_id": happening.worker_id,
+            "tenant_id": self.tenant or "default",
         }
 
 
 def _status_of(event_name: str) -> str:
+    if "cancelled" in event_name:
+        return "CANCELLED"
     if "error" in event_name or "failed" in event_name:
         return "FAILED"
     if any(word in event_name for word in ("done", "exit", "completed")):

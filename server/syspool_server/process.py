@@ -15,9 +15,9 @@ from syspool_protocol.logs import configure_logging, get_logger
 from syspool_server import upkeep
 from syspool_server.app import create_app
 from syspool_server.broker import Broker
-from syspool_server.catalog import register_shipped
 from syspool_server.database import Database
 from syspool_server.errors import BrokerUnavailable, StartupError
+from syspool_server.registration import register_shipped
 from syspool_server.schema import migrate
 from syspool_server.services import Services
 from syspool_server.settings import ServerSettings

@@ -17,6 +17,7 @@ from syspool_server.errors import Conflict, InvalidField, NotFound, Unstorable
 from syspool_server.history import WHOLE_PLAYBOOK, Command, Ending, Happening, History
 from syspool_server.routing import guarded_router, reply
 from syspool_server.services import Injected, Services
+from syspool_server.turns import call_up
 
 router = guarded_router("commands")
 _SQL = load_queries("commands")
@@ -158,6 +159,8 @@ async def _store(
                     await history.end(report.ending, ids[-1])
             except Unstorable as error:
                 raise InvalidField((*report.ending_at, "result_json"), str(error)) from error
+    if report.ending is not None and command.most_at_once is not None:
+        await call_up(services, command.pool, command.namespace)
     return command, ids
 
 

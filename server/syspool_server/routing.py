@@ -4,7 +4,6 @@ The order of checks is NoETL's: method (405), then token (503, 403), then body (
 """
 
 import asyncio
-import hmac
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any, cast
 
@@ -15,10 +14,10 @@ from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
 from syspool_protocol import exact_json, wire
+from syspool_server import access
+from syspool_server.callers import caller_of
 from syspool_server.errors import (
-    Forbidden,
     InvalidField,
-    NotConfigured,
     Refusal,
     TooLarge,
 )
@@ -32,22 +31,6 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 
 _DECODE_INLINE_BYTES = 256 * 2**10  # more would hold up other requests
 _MAX_FAULTS = 20
-
-
-def authenticate(expected: str, header: str | None) -> None:
-    if not expected:
-        raise NotConfigured(
-            "Internal API not configured: NOETL_INTERNAL_API_TOKEN env var unset on the server."
-        )
-    if not header:
-        raise Forbidden("Internal API requires Authorization header with Bearer token.")
-    scheme, _, token = header.partition(" ")
-    token = token.strip(" \t")
-    if scheme.lower() != "bearer" or not token:
-        raise Forbidden("Internal API requires 'Bearer <token>' Authorization scheme.")
-    # Starlette decodes headers as Latin-1, so this gives back the bytes that were sent.
-    if not hmac.compare_digest(token.encode("latin-1"), expected.encode()):
-        raise Forbidden("Invalid service-account token for /api/internal/*.")
 
 
 async def read_body(request: Request, limit: int) -> bytes:
@@ -93,10 +76,16 @@ class _GuardedRoute(APIRoute):
 
     def get_route_handler(self) -> Handler:
         handle = super().get_route_handler()
+        open_to_tenants = not self.path.startswith("/api/internal/") and any(
+            dependency.call is caller_of for dependency in self.dependant.dependencies
+        )
 
         async def guarded(request: Request) -> Response:
             services = await services_of(request)
-            authenticate(services.settings.token, request.headers.get("authorization"))
+            if open_to_tenants:
+                request.state.caller = await access.identify(services, request)
+            else:
+                request.state.caller = access.require_operator(services, request)
             if self.body_field is not None:
                 raw = await read_body(request, wire.MAX_BODY_BYTES)
                 request = _DecodedRequest(request, raw, await decode_body(raw) if raw else None)
@@ -106,7 +95,7 @@ class _GuardedRoute(APIRoute):
 
 
 def guarded_router(tag: str) -> APIRouter:
-    """A router whose routes all need the token."""
+    """A router whose routes need the operator's token, or a tenant's if they take a `Calling`."""
     return APIRouter(
         tags=[tag],
         route_class=_GuardedRoute,

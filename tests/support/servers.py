@@ -34,10 +34,10 @@ class PostgresServer(Postgres):
         )
         self._numbers = itertools.count(1)
 
-    def create_database(self) -> str:
-        """Make an empty database, and return its name."""
+    def create_database(self, template: str = "template1") -> str:
+        """Make a database, by default an empty one, and return its name."""
         name = f"test_{next(self._numbers)}"
-        self._execute(f"CREATE DATABASE {name} STRATEGY FILE_COPY")
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY FILE_COPY")
         return name
 
     def drop_database(self, name: str) -> None:

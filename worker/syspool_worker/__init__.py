@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING
 from syspool_worker.errors import BadSetting, CapabilityDenied, PlaybookNotFound
 from syspool_worker.execution import RunResult
 from syspool_worker.grant import Grant, Limits
-from syspool_worker.host import Host, Resolver
+from syspool_worker.host import Host
 from syspool_worker.policy import Policy
+from syspool_worker.resolver import Resolved, Resolver
 from syspool_worker.sandbox import Instance, Module, Request, Turn
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ __all__ = [
     "PlaybookNotFound",
     "Policy",
     "Request",
+    "Resolved",
     "Resolver",
     "RunResult",
     "Turn",

@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from pydantic import ValidationError
 
 from syspool_protocol import wire
+from syspool_protocol.effects import PlaybookRequest
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
 from syspool_protocol.manifest import digest
 from syspool_worker.control_plane import ControlPlane
-from syspool_worker.errors import PlaybookNotFound, ServerRefused, ServerUnavailable
+from syspool_worker.errors import Denied, PlaybookNotFound, ServerRefused, ServerUnavailable
 from syspool_worker.health import Health
+from syspool_worker.resolver import Resolved
 from syspool_worker.sandbox import Module
 
 log = get_logger(__name__)
@@ -56,16 +58,18 @@ class ModuleCache:
             raise InvalidModule(f"the module of {name} calls itself {module.manifest.path}")
         return module
 
-    async def resolve(
-        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
-    ) -> Module:
-        fields = {"catalog_id": catalog_id} if catalog_id else {"path": path, "version": version}
+    async def resolve(self, request: PlaybookRequest, caller: str, tenant: str | None) -> Resolved:
+        named = request.model_dump(
+            include={"catalog_id"} if request.catalog_id else {"path", "version"}
+        )
         try:
-            request = wire.EntryRequest.model_validate(fields)
-            entry = await self._server.post("/api/catalog/resource", request, wire.CatalogEntry)
-            return await self.get(wire.ModuleRef.model_validate(entry, from_attributes=True))
+            call = wire.CallRequest(**named, caller=caller, tenant=tenant)
+            ref = await self._server.post("/api/internal/catalog/call", call, wire.ModuleRef)
+            return Resolved(await self.get(ref), ref.tenant)
         except (ValidationError, ServerRefused) as error:
-            wanted = ", ".join(f"{name} {value}" for name, value in fields.items())
+            if isinstance(error, ServerRefused) and error.status == 409:
+                raise Denied(f"calling {request.path}", str(error)) from error
+            wanted = ", ".join(f"{name} {value}" for name, value in named.items())
             raise PlaybookNotFound(f"the catalog has no playbook with {wanted}") from error
 
 

@@ -20,7 +20,7 @@ log = get_logger(__name__)
 
 MAX_EVENTS = wire.MAX_BATCH_EVENTS - 1  # they travel with the event that ends the execution
 _MAX_TEXT_CHARACTERS = 8000
-# The command is gone, finished or another's. If that other dies, the server notifies again.
+# The command is gone, finished, deferred or another's. If need be, the server notifies again.
 _NOT_OURS = (404, 409)
 
 
@@ -62,7 +62,11 @@ class CommandRunner:
 
     async def run(self, notification: wire.Notification) -> None:
         """Return once the notification needs nothing more. Raise if it should come again."""
-        holder = wire.ClaimRequest(worker_id=self._worker_id, claim_id=secrets.token_hex(12))
+        holder = wire.ClaimRequest(
+            worker_id=self._worker_id,
+            claim_id=secrets.token_hex(12),
+            concurrency=self._host.policy.concurrency(),
+        )
         try:
             route = f"/api/commands/{notification.event_id}/claim"
             claim = await self._server.post(route, holder, wire.Claim)
@@ -105,7 +109,10 @@ class CommandRunner:
         await self._heads.known.wait()
         count = self._heads.shard_count
         job = Job(
-            execution_id=str(claim.execution_id), shards=tuple(range(count)), shard_count=count
+            execution_id=str(claim.execution_id),
+            tenant=claim.tenant,
+            shards=tuple(range(count)),
+            shard_count=count,
         )
         payload = exact_json.dumps(claim.context.render_context.workload)
         return await self._host.execute(module, payload, job, on_event=journal.add)

@@ -20,14 +20,13 @@ from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
 from syspool_worker.errors import (
     CapabilityDenied,
-    Denied,
     EffectFailed,
     InvalidRequest,
     ServerUnavailable,
     internal_error,
 )
 from syspool_worker.grant import Grant
-from syspool_worker.policy import is_system
+from syspool_worker.resolver import Resolved
 from syspool_worker.sandbox import CpuMeter, Instance, Module, Request, Turn
 
 if TYPE_CHECKING:
@@ -224,12 +223,16 @@ class Execution:
         if self._family.children >= MAX_FAMILY:
             message = f"the limit of {MAX_FAMILY} sub-playbooks at once was exceeded"
             raise EffectFailed("limit", "PLAYBOOK_LIMIT", message)
-        job = Job(execution_id=self._job.execution_id, return_step=request.return_step)
         self._family.children += 1
         try:
             async with asyncio.timeout(request.timeout):
-                module = await self._resolve(request)
-                grant = self._grant & self._host.policy.grant_for(module.manifest.path)
+                module, owner = await self._resolve(request)
+                job = Job(
+                    execution_id=self._job.execution_id,
+                    tenant=self._job.tenant or owner,
+                    return_step=request.return_step,
+                )
+                grant = self._grant & self._host.policy.grant_for(module.manifest.path, job.tenant)
                 child = Execution(self._host, module, grant, self._family, parent=self)
                 ended = await child.run(payload or b"{}", job)
         except TimeoutError:
@@ -243,26 +246,25 @@ class Execution:
             raise EffectFailed("playbook", "PLAYBOOK_FAILED", message)
         return Outcome({}, into=("value",), bodies=(ended.result,))
 
-    async def _resolve(self, request: effects.PlaybookRequest) -> Module:
-        if request.path is None and request.catalog_id is None:
-            raise InvalidRequest("a playbook call needs a path or a catalog_id")
-        self._check_callable(request.path or "")
-        if self._host.resolver is None:
+    async def _resolve(self, request: effects.PlaybookRequest) -> Resolved:
+        policy, resolver = self._host.policy, self._host.resolver
+        if request.catalog_id is None:
+            if request.path is None:
+                raise InvalidRequest("a playbook call needs a path or a catalog_id")
+            policy.check_callable(self._grant, request.path)
+        if resolver is None:
             raise EffectFailed("playbook", "NOT_FOUND", "this host has no other playbooks")
         try:
-            module = await self._host.resolver.resolve(
-                request.path, request.version, request.catalog_id
-            )
+            found = await resolver.resolve(request, self._module.manifest.path, self._job.tenant)
+        except EffectFailed:
+            raise
         except ServerUnavailable as error:
             raise EffectFailed("playbook", "UNAVAILABLE", str(error), retryable=True) from error
         except SyspoolError as error:
             raise EffectFailed("playbook", "NOT_FOUND", str(error)) from error
-        self._check_callable(module.manifest.path)  # an id or a file name does not show it
-        return module
-
-    def _check_callable(self, path: str) -> None:
-        if is_system(path) and not self._grant.system_playbooks:
-            raise Denied(f"calling {path}", "only a playbook under system/ may call another")
+        # An id or a file name does not show the path.
+        policy.check_callable(self._grant, found.module.manifest.path)
+        return found
 
 
 def _parse(request: Request) -> object:

@@ -42,6 +42,7 @@ class Grant(BaseModel, frozen=True):
     streams: Prefixes = ()
     buckets: Prefixes = ()
     system_playbooks: bool = False  # may call playbooks under system/
+    tenant: str | None = None
     limits: Limits = Limits()
 
     def __and__(self, other: "Grant") -> "Grant":
@@ -59,6 +60,7 @@ class Grant(BaseModel, frozen=True):
             streams=_common(self.streams, other.streams),
             buckets=_common(self.buckets, other.buckets),
             system_playbooks=self.system_playbooks and other.system_playbooks,
+            tenant=self.tenant or other.tenant,
             limits=self.limits & other.limits,
         )
 

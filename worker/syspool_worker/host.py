@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Self
 
 from syspool_protocol.abi import GuestEvent, Job
 from syspool_worker.execution import Execution, Family, RunResult
 from syspool_worker.grant import Grant
 from syspool_worker.policy import Policy
+from syspool_worker.resolver import Resolver
 from syspool_worker.sandbox import Module
 
 if TYPE_CHECKING:
@@ -18,15 +19,6 @@ if TYPE_CHECKING:
 # An execution uses one thread at a time, and only while its guest computes. Threads are made on
 # demand, so this is only high enough that no guest ever queues behind a spinning one.
 _MAX_THREADS = 4096
-
-
-class Resolver(Protocol):
-    """Where sub-playbooks come from: the catalog in a worker, files in `syspool run`."""
-
-    async def resolve(
-        self, path: str | None, version: int | Literal["latest"], catalog_id: str | None
-    ) -> Module:
-        """Find a playbook by `catalog_id` or else by `path`, or raise a `SyspoolError`."""
 
 
 class Host:
@@ -75,10 +67,11 @@ class Host:
         grant: Grant | None = None,
         on_event: Callable[[GuestEvent], None] | None = None,
     ) -> RunResult:
-        """Run a module to its end, by default under its owner's grant.
+        """Run a module to its end, by default under the grant of its owner and the job's tenant.
 
         `payload` is a JSON object. Whatever the playbook does wrong is a failed result, not an
         exception. `on_event` hears of steps and printed lines, those of sub-playbooks too.
         """
-        grant = grant or self.policy.grant_for(module.manifest.path)
-        return await Execution(self, module, grant, Family(on_event)).run(payload, job or Job())
+        job = job or Job()
+        grant = grant or self.policy.grant_for(module.manifest.path, job.tenant)
+        return await Execution(self, module, grant, Family(on_event)).run(payload, job)

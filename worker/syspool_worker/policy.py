@@ -8,6 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import BaseModel, SecretStr
 
 from syspool_protocol.abi import Capability
+from syspool_protocol.tenants import is_system_path, namespace_of
+from syspool_protocol.wire import Concurrency
 from syspool_worker.errors import BadSetting, Denied, InvalidRequest
 from syspool_worker.grant import MIB, Grant, Limits
 
@@ -28,11 +30,6 @@ LOCAL_LIMITS = Limits(cpu_seconds_in_all=10, deadline_seconds=3600)
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 # Never two separators in a row, so `tenant-<namespace>--` is no prefix of another namespace's.
 _BROKER_SAFE_NAMESPACE = re.compile(r"[A-Za-z0-9]+(?:[_-][A-Za-z0-9]+)*")
-
-
-def is_system(path: str) -> bool:
-    """As `subjects.is_system_path`, whose module would load the NATS client for every run."""
-    return path.startswith("system/")
 
 
 def format_origin(scheme: str, host: str, port: int | None) -> str:
@@ -107,9 +104,26 @@ class Policy(BaseModel, frozen=True):
             local=local,
         )
 
-    def grant_for(self, path: str) -> Grant:
-        """The grant of whoever owns the playbook at `path`."""
-        if is_system(path) and not self.local:
+    def concurrency(self) -> Concurrency:
+        return Concurrency(tenants=4)
+
+    def grant_for(self, path: str, tenant: str | None = None) -> Grant:
+        """The grant of whoever owns the playbook at `path`, cut down to the tenant's."""
+        grant = self._owners_grant(path)
+        if tenant is None:
+            return grant
+        own = self._owners_grant(f"{tenant}/").model_copy(update={"tenant": tenant})
+        return grant & own
+
+    def check_callable(self, grant: Grant, path: str) -> None:
+        if grant.tenant is not None:
+            if namespace_of(path) not in (grant.tenant, "system"):
+                raise Denied(f"calling {path}", "a tenant calls its own playbooks")
+        elif is_system_path(path) and not grant.system_playbooks:
+            raise Denied(f"calling {path}", "only a playbook under system/ may call another")
+
+    def _owners_grant(self, path: str) -> Grant:
+        if is_system_path(path) and not self.local:
             return Grant(
                 capabilities=frozenset(Capability),
                 origins=self.origins,
@@ -131,7 +145,7 @@ class Policy(BaseModel, frozen=True):
             subjects=(f"tenant.{namespace}.",) if has_names else (),
             streams=names,
             buckets=names,
-            system_playbooks=is_system(path),
+            system_playbooks=is_system_path(path),
             limits=LOCAL_LIMITS if self.local else TENANT_LIMITS,
         )
 

@@ -43,7 +43,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
     stream: str = Field(subjects.COMMANDS_STREAM, pattern=_NAME)
     consumer: str = Field(pattern=_NAME)
     filter_subject: str = Field(pattern=r"^\S+$")
-    max_concurrent: int = Field(4, ge=1, le=1000)
+    max_concurrent: int = Field(16, ge=1, le=1000)
     heartbeat_seconds: float = Field(15, gt=0, le=86_400)
     drain_seconds: float = Field(25, ge=0, le=86_400)
     health_host: str

@@ -13,6 +13,7 @@ from syspool_compiler.workflow.names import Names, Table
 from syspool_protocol.effects import HttpRequest, PlaybookRequest
 
 _NO_INPUTS = Table(ir.NONE)
+_OUTCOME_READERS = {"http": "tools.http_outcome", "playbook": "tools.playbook_outcome"}
 _USUAL_TIMEOUTS = {
     "http": HttpRequest.model_fields["timeout"].default,
     "playbook": PlaybookRequest.model_fields["timeout"].default,
@@ -37,7 +38,7 @@ def lower_call(
     payload = [(names.inputs or _NO_INPUTS).slot] if call.kind == "playbook" else []
     helper(builder, f"tools.request_{call.kind}", parameters, *payload)
     builder.yield_value()
-    return helper(builder, f"tools.{call.kind}_outcome")
+    return helper(builder, _OUTCOME_READERS.get(call.kind, "tools.reply"))
 
 
 def wait(builder: Builder, seconds: ir.Operand, deadline: ir.Operand | None) -> None:

@@ -12,6 +12,7 @@ from typing import Literal
 from syspool_compiler.diagnostics import Position
 from syspool_compiler.nodes import Mapping, Node, Scalar
 from syspool_compiler.python.step import Import
+from syspool_compiler.workflow.read_identity import Identity
 from syspool_protocol.manifest import Residency
 
 ScopeName = Literal["ctx", "iter", "step", "vars"]
@@ -44,7 +45,7 @@ class Call:
     """One use of a tool. A `workbook` call has been replaced by the entry that it names."""
 
     at: Position
-    kind: Literal["noop", "http", "nats", "subscription", "playbook", "python"]
+    kind: str  # `noop`, `python`, or a capability
     parameters: dict[str, Node] = field(default_factory=dict)
     inputs: list[Node] = field(default_factory=list)  # later ones win
     callers_inputs: list[Node] = field(default_factory=list)  # of a workbook entry; outermost first
@@ -138,7 +139,7 @@ class Step:
 
 @dataclass
 class Playbook:
-    path: str
+    identity: Identity
     workload: Mapping | None
     steps: dict[str, Step]
     entry: str

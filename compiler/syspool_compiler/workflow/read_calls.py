@@ -1,6 +1,7 @@
 """Checks the parameters of each kind of tool."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, get_args
 
 from pydantic import BaseModel
@@ -11,6 +12,9 @@ from syspool_compiler.python.step import Import
 from syspool_compiler.workflow.fields import Fields, as_name, as_seconds, is_computed
 from syspool_compiler.workflow.model import Call
 from syspool_protocol import effects
+from syspool_protocol.credential_effects import CredentialRequest
+from syspool_protocol.jwt_effects import JwtRequest
+from syspool_protocol.queue_effects import QueueRequest
 
 _INTERNAL_TOKEN = "NOETL_INTERNAL_API_TOKEN"
 _USE_HTTP = "put it behind an HTTP API and call that with `http`"
@@ -131,23 +135,29 @@ def _system_call(fields: Fields) -> Call:
     return call
 
 
-def _broker_call(call: Call, fields: Fields, requests: object, default: str | None) -> Call:
+def _take_operation(call: Call, fields: Fields, requests: Any, default: str | None) -> str | None:
     """The operation picks a request of the protocol, whose fields are its parameters."""
+    choices = get_args(get_args(requests)[0]) if get_args(requests) else (requests,)
     models: dict[str, type[BaseModel]] = {
-        operation: model
-        for model in get_args(get_args(requests)[0])
-        for operation in _literals_of(model, "operation")
+        operation: model for model in choices for operation in _literals_of(model, "operation")
     }
     named = fields.name("operation", required=default is None)
     operation = fields.choice("operation", models, "") if named else default
     if not operation:
         fields.ignore(*fields.unknown())
-        return call
+        return None
     for name, field in models[operation].model_fields.items():
         spellings = ("url", "nats_url") if name == "url" else (name,)
         _take_into(call, fields, *spellings, required=field.is_required() and name != "operation")
-    fields.ignore("user", "password", "token")  # the host logs in to its own broker itself
     call.parameters["operation"] = Scalar(fields.at, operation)
+    return operation
+
+
+def _broker_call(call: Call, fields: Fields, requests: object, default: str | None) -> Call:
+    operation = _take_operation(call, fields, requests, default)
+    if operation is None:
+        return call
+    fields.ignore("user", "password", "token")  # the host logs in to its own broker itself
     if operation == "js_publish":
         fields.ignore("stream", "encoding")
         _take_into(call, fields, "data", "payload")
@@ -155,6 +165,11 @@ def _broker_call(call: Call, fields: Fields, requests: object, default: str | No
         fields.ignore("ttl")
         _take_into(call, fields, "value", required=True)
     return _with_input(call, fields)
+
+
+def _host_call(kind: str, requests: object, fields: Fields) -> Call:
+    call = Call(fields.at, kind)
+    return _with_input(call, fields) if _take_operation(call, fields, requests, None) else call
 
 
 def _nats(fields: Fields) -> Call:
@@ -246,11 +261,14 @@ def _libs(node: Node | None, report: Report) -> list[Import]:
 
 
 CALL_READERS: dict[str, Callable[[Fields], Call]] = {
+    "credential": partial(_host_call, "credential", CredentialRequest),
     "http": _http,
+    "jwt": partial(_host_call, "jwt", JwtRequest),
     "nats": _nats,
     "noop": _noop,
     "playbook": _playbook,
     "python": _python,
+    "queue": partial(_host_call, "queue", QueueRequest),
     "subscription": _subscription,
     "system_call": _system_call,
 }

@@ -1,11 +1,10 @@
 """Checks a playbook's top level: what it is called, what it takes, and where it starts."""
 
-import re
-
 from syspool_compiler.diagnostics import Report, did_you_mean
 from syspool_compiler.nodes import Node, Scalar, Sequence, describe
 from syspool_compiler.workflow.fields import Fields, as_name
 from syspool_compiler.workflow.model import Playbook, Step
+from syspool_compiler.workflow.read_identity import read_identity
 from syspool_compiler.workflow.read_steps import read_step
 from syspool_compiler.workflow.read_tools import ToolReader
 from syspool_protocol.abi import Capability
@@ -14,7 +13,6 @@ from syspool_protocol.manifest import Residency
 API_VERSIONS = ("noetl.io/v2", "noetl.io/v10")
 MOST_COPIES = 16
 
-_LONGEST_PATH = 512
 _RESERVED_FOR_ANCHORS = ("x-", "_", ".")
 
 
@@ -24,9 +22,9 @@ def read_playbook(root: Node, report: Report) -> Playbook:
         if fields.take(key, required=True):
             fields.choice(key, choices, choices[0])
     metadata = Fields(fields.take("metadata", required=True), "`metadata`", report, fields.at)
-    path = _path(metadata)
+    identity = read_identity(metadata)
     workload = fields.nested("workload")
-    tools = ToolReader(report, path, fields.items("workbook"))
+    tools = ToolReader(report, identity.path, fields.items("workbook"))
     steps = _steps(fields, tools)
     executor = fields.nested("executor")
     fields.ignore("keychain")
@@ -35,32 +33,13 @@ def read_playbook(root: Node, report: Report) -> Playbook:
         if not key.startswith(_RESERVED_FOR_ANCHORS):
             report.warn(fields.key_at(key), f"`{key}` has no effect", fields.hint_for(key))
     return Playbook(
-        path=path,
+        identity=identity,
         workload=workload.mapping if workload.is_mapping else None,
         steps=steps,
         entry=_entry(executor.nested("spec"), steps),
         resident=_residency(metadata),
         declared_capabilities=_capabilities(executor),
     )
-
-
-def _path(metadata: Fields) -> str:
-    name = metadata.name("name", required=metadata.is_mapping and "path" not in metadata)
-    source = metadata.name("path") or name
-    if source is None:
-        return ""
-    path = str(source.value)
-    segments = path.removeprefix("/").split("/")
-    if len(path) > _LONGEST_PATH:
-        problem = f"is longer than {_LONGEST_PATH} characters"
-    elif any(segment.strip() in ("", ".", "..") for segment in segments):
-        problem = "has an empty, `.` or `..` segment"
-    elif not path.isprintable() or "\\" in path or re.search(r"(^|/)\s|\s(/|$)", path):
-        problem = "has a control character, a backslash, or a space at the edge of a segment"
-    else:
-        return path
-    metadata.report.error(source.at, f"the path {problem}", "write it like `shop/restock`")
-    return ""
 
 
 def _steps(fields: Fields, tools: ToolReader) -> dict[str, Step]:

@@ -6,6 +6,7 @@ from syspool_compiler.workflow.fields import Fields
 from syspool_compiler.workflow.model import Call, Loop, Pipeline, Task
 from syspool_compiler.workflow.read_calls import CALL_READERS, refuse_kind
 from syspool_compiler.workflow.read_rules import read_assignments, read_legacy_retry, read_rules
+from syspool_protocol.tenants import is_system_path
 
 _DEEPEST_WORKBOOK = 16
 
@@ -13,7 +14,7 @@ _DEEPEST_WORKBOOK = 16
 class ToolReader:
     def __init__(self, report: Report, playbook_path: str, workbook: list[Node]) -> None:
         self._report = report
-        self._is_system = playbook_path.startswith("system/")
+        self._is_system = is_system_path(playbook_path)
         self._workbook: dict[str, Node | None] = {}
         self._inlining: list[str] = []
         for node in workbook:

@@ -2,7 +2,7 @@
 select pg_advisory_xact_lock(hashtextextended('syspool.catalog ' || $1, 0));
 
 -- name: latest
-select catalog_id, version, content, digest, shipped
+select catalog_id, version, content, digest, shipped, removed_at is not null as removed
 from noetl.catalog left join noetl.module using (catalog_id)
 where path = $1
 order by version desc
@@ -10,24 +10,29 @@ limit 1;
 
 -- name: add_version
 with entry as (
-    insert into noetl.catalog (path, version, kind, content, payload, meta)
-    values ($1, $2, 'playbook', $3, $4::jsonb, $4::jsonb -> 'metadata')
+    insert into noetl.catalog (path, version, kind, content, payload, meta, overrides, overridable)
+    values ($1, $2, 'playbook', $3, $4::jsonb, $4::jsonb -> 'metadata', $10, $11)
     returning catalog_id
 )
-insert into noetl.module (catalog_id, abi, digest, wasm, shipped)
-select catalog_id, $5, $6, $7, $8 from entry
+insert into noetl.module (catalog_id, abi, digest, wasm, shipped, compiler)
+select catalog_id, $5, $6, $7, $8, $9 from entry
 returning catalog_id;
 
--- name: resolve
--- By id if one is given, else by path: that version, or the latest.
-select catalog_id, path, version, digest
-from (
-    select catalog_id, path, version from noetl.catalog where catalog_id = $1
-    union all
-    (select catalog_id, path, version from noetl.catalog
-     where $1 is null and path = $2 and ($3::bigint is null or version = $3)
-     order by version desc limit 1)
-) as entry left join noetl.module using (catalog_id);
+-- name: compiled_by
+select content from noetl.head join noetl.catalog using (catalog_id) join noetl.module using (catalog_id)
+where compiler = $1;
+
+-- name: note_compiler
+update noetl.module set compiler = $2 where catalog_id = $1;
+
+-- name: ships
+select exists (select from noetl.catalog join noetl.module using (catalog_id) where path = $1 and shipped);
+
+-- name: remove
+with removed as (
+    update noetl.catalog set removed_at = now() where path = $1 and removed_at is null returning 1
+)
+select count(*) from removed;
 
 -- name: entry
 select catalog_id, path, version, kind, content, layout, payload, meta, created_at, digest
@@ -38,6 +43,7 @@ where catalog_id = $1;
 select catalog_id, path, version, kind, content, layout, payload, meta, created_at, digest
 from noetl.catalog left join noetl.module using (catalog_id)
 where ($1::text is null or kind = lower($1)) and ($2::text is null or path = $2)
+  and ($3::text is null or starts_with(path, $3 || '/')) and removed_at is null
 order by catalog_id desc;
 
 -- name: heads
@@ -45,7 +51,7 @@ select head.*
 from unnest($1::text[]) as wanted(path), lateral (
     select catalog_id, path, version, digest
     from noetl.catalog join noetl.module using (catalog_id)
-    where path = wanted.path
+    where path = wanted.path and removed_at is null
     order by version desc
     limit 1
 ) as head;

@@ -2,17 +2,17 @@
 
 -- name: lock_by_event
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
-       worker_id, claim_id, last_sequence, latest_event_id
+       worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
 from noetl.command where event_id = $1 for no key update;
 
 -- name: lock_by_execution
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
-       worker_id, claim_id, last_sequence, latest_event_id
+       worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
 from noetl.command where execution_id = $1 for no key update;
 
 -- name: lock_lapsed
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
-       worker_id, claim_id, last_sequence, latest_event_id
+       worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
 from noetl.command
 where status in ('CLAIMED', 'RUNNING') and lease_expires_at < now()
 order by lease_expires_at
@@ -29,13 +29,13 @@ where event_id = $1;
 -- name: extend
 -- A lapsed claim comes back to life if nobody has taken it over yet.
 update noetl.command
-set status = case when started_at is null then 'CLAIMED' else 'RUNNING' end,
+set status = case when started_at is null then 'CLAIMED' else 'RUNNING' end, deferred = false,
     lease_expires_at = now() + $2::interval
 where event_id = $1;
 
 -- name: work
-select catalog_id, path, version, digest, execution.payload
-from noetl.execution join noetl.catalog using (catalog_id) join noetl.module using (catalog_id)
+select catalog_id, path, version, digest, entry.tenant, execution.payload
+from noetl.execution join noetl.entry using (catalog_id)
 where execution_id = $1;
 
 -- name: note_progress
@@ -57,7 +57,7 @@ where execution_id = $1 and status = 'RUNNING' and $5::text is not null;
 with command as (
     update noetl.command
     set status = $2, error = $4, result = jsonb_build_object('status', $2::text),
-        completed_at = now(), lease_expires_at = null, latest_event_id = $5
+        completed_at = now(), lease_expires_at = null, latest_event_id = $5, deferred = false
     where execution_id = $1
 )
 update noetl.execution
@@ -72,7 +72,7 @@ update noetl.command set status = 'PENDING', notified_at = '-infinity' where eve
 update noetl.command set notified_at = '-infinity' where event_id = $1;
 
 -- name: any_waiting
-select exists (select from noetl.command where status = 'PENDING' and pool = $1);
+select exists (select from noetl.command where status = 'PENDING' and not deferred and pool = $1);
 
 -- name: take_unnotified
 -- A pool's notifications are delivered in order. So one is lost if its command still waits well
@@ -84,7 +84,7 @@ with horizon as (
     ) end - $3::interval as moment
 ), due as (
     select event_id from noetl.command
-    where status = 'PENDING' and pool = $1
+    where status = 'PENDING' and not deferred and pool = $1
       and notified_at <= coalesce((select moment from horizon), '-infinity')
     order by notified_at
     limit 500

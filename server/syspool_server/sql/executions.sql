@@ -3,24 +3,25 @@ select noetl.snowflake_id() as execution_id, noetl.snowflake_id() as command_id;
 
 -- name: create
 with execution as (
-    insert into noetl.execution (execution_id, catalog_id, parent_execution_id, payload)
-    values ($1, $2, $3, $4::json)
+    insert into noetl.execution (execution_id, catalog_id, parent_execution_id, payload, tenant, started_by)
+    values ($1, $2, $3, $4::json, $10, $11)
 )
 insert into noetl.command
-    (execution_id, catalog_id, command_id, event_id, latest_event_id, step_name, tool_kind, pool)
-values ($1, $2, $5, $6, $6, $7, $8, $9);
+    (execution_id, catalog_id, command_id, event_id, latest_event_id, step_name, tool_kind, pool,
+     tenant, namespace)
+values ($1, $2, $5, $6, $6, $7, $8, $9, $10, $12);
 
 -- name: get
 select execution_id, catalog_id, path, version, parent_execution_id, status, result, error,
-       current_step, completed_steps, start_time, end_time,
+       current_step, completed_steps, start_time, end_time, digest, tenant, started_by,
        coalesce(end_time, now()) - start_time as duration
-from noetl.execution join noetl.catalog using (catalog_id)
+from noetl.execution join noetl.catalog using (catalog_id) left join noetl.module using (catalog_id)
 where execution_id = $1;
 
 -- name: events
 -- Postgres writes the JSON, so that numbers keep their digits.
 with matching as not materialized (
-    select event_id, execution_id, catalog_id, event_type, node_id, node_name, status, context,
+    select event_id, execution_id, catalog_id, event_type, node_id, node_name, status, tenant_id, context,
            result, error, duration, parent_event_id, parent_execution_id,
            created_at, created_at as "timestamp"
     from noetl.event

@@ -8,7 +8,16 @@ import pytest
 
 from syspool_compiler import compile_playbook
 from syspool_protocol.abi import Capability, Job
-from syspool_worker import Host, Instance, Limits, Module, PlaybookNotFound, Policy, RunResult
+from syspool_worker import (
+    Host,
+    Instance,
+    Limits,
+    Module,
+    PlaybookNotFound,
+    Policy,
+    Resolved,
+    RunResult,
+)
 from syspool_worker.grant import MIB
 from tests.support.playbook_text import EXACT_JSON
 from tests.support.recording_site import RecordingSite
@@ -33,10 +42,11 @@ class Library(dict):
         self[added.manifest.path] = added
         return added
 
-    async def resolve(self, path, version, catalog_id):
-        if (path or catalog_id) not in self:
-            raise PlaybookNotFound(f"no playbook {path}")
-        return self[path or catalog_id]
+    async def resolve(self, request, caller, tenant):
+        name = request.path or request.catalog_id
+        if name not in self:
+            raise PlaybookNotFound(f"no playbook {name}")
+        return Resolved(self[name])
 
 
 @pytest.fixture
