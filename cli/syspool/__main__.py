@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import outbox
+from syspool._commands import outbox, token
 from syspool._commands.common import AsJson, File, Files, Payload, exit_with, group, json_object
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
@@ -20,6 +20,7 @@ from syspool_protocol.errors import SyspoolError
 app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")
+app.add_typer(token.token, name="token")
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,7 +83,7 @@ def server(
 @app.command()
 def worker(
     pool: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The pool to serve: system or shared.")
+        str | None, typer.Option(metavar="NAME", help="The pool to serve, such as shared.")
     ] = None,
     resident: Annotated[
         list[str] | None,

@@ -12,6 +12,7 @@ from syspool._console import Verdict
 from syspool._discovery import Endpoint
 from syspool._errors import ApiError, InputError, Unreachable
 from syspool_protocol import exact_json, wire
+from syspool_protocol.access_wire import TENANT_HEADER
 from syspool_protocol.outbox_wire import (
     ParkedRow,
     ParkedRows,
@@ -38,9 +39,12 @@ class Client:
         if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
             raise InputError("NOETL_SERVER_URL must look like http://host:port")
         self._origin = f"{url.scheme}://{url.netloc.decode()}"
+        headers = {"Authorization": f"Bearer {endpoint.token}"}
+        if endpoint.tenant:
+            headers[TENANT_HEADER] = endpoint.tenant
         self._http = httpx.Client(
             base_url=url,
-            headers={"Authorization": f"Bearer {endpoint.token}"},
+            headers=headers,
             timeout=_TIMEOUT,
             # The token must not travel through a proxy that the environment happens to name.
             trust_env=False,

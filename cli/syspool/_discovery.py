@@ -16,11 +16,13 @@ from pydantic import BaseModel, ValidationError
 
 from syspool._console import note
 from syspool._errors import InputError, Unreachable
+from syspool_protocol.tenants import tenant_name_fault
 
 
 class Endpoint(NamedTuple):
     url: str
     token: str
+    tenant: str = ""  # whose `system/auth` knows a token that syspool did not make
 
 
 class LocalStack(BaseModel, frozen=True):
@@ -32,8 +34,11 @@ class LocalStack(BaseModel, frozen=True):
 def find_server() -> Endpoint:
     url = _variable("NOETL_SERVER_URL").rstrip("/")
     token = _variable("SYSPOOL_TOKEN") or _variable("NOETL_INTERNAL_API_TOKEN")
+    tenant = _variable("SYSPOOL_TENANT")
+    if tenant and (fault := tenant_name_fault(tenant)):
+        raise InputError(f"SYSPOOL_TENANT: {fault}")
     if url and token:
-        return Endpoint(url, token)
+        return Endpoint(url, token, tenant)
     # A stack's token goes to that stack alone.
     stacks = [stack for stack in _running_stacks() if url in ("", stack.url)]
     if not stacks and url:
@@ -42,7 +47,7 @@ def find_server() -> Endpoint:
         raise Unreachable("found no server: start one with `syspool up`, or set NOETL_SERVER_URL")
     if len(stacks) > 1:
         note(f"{len(stacks)} local stacks are running; using the newest, at {stacks[0].url}")
-    return Endpoint(stacks[0].url, token or stacks[0].token)
+    return Endpoint(stacks[0].url, token or stacks[0].token, tenant)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from syspool_server import (
     outbox,
     projection,
     reports,
+    tokens,
     workers,
 )
 from syspool_server.errors import DatabaseUnavailable, Refusal
@@ -34,6 +35,7 @@ _PARTS = (
     reports,
     catalog,
     cancellation,
+    tokens,
     workers,
 )
 

@@ -94,7 +94,7 @@ class Broker:
         try:
             with self._translate_errors():
                 await self._ensure_stream(subjects.commands_stream())
-                for pool in subjects.POOLS:
+                for pool in self._settings.pools:
                     consumer = subjects.command_consumer(pool)
                     await self._ensure_consumer(subjects.COMMANDS_STREAM, consumer)
                 await self._ensure_stream(subjects.events_stream())
@@ -149,6 +149,16 @@ class Broker:
         with self._translate_errors():
             subject = subjects.command_subject(pool, notification.execution_id)
             await self._jetstream.publish(subject, body)
+
+    async def ask(self, subject: str, body: bytes, seconds: float) -> bytes | None:
+        """The answer to a request, or None if nobody listens for it."""
+        with self._translate_errors():
+            try:
+                return (await self._client.request(subject, body, seconds)).data
+            except nats.errors.NoRespondersError:
+                return None
+            except nats.errors.TimeoutError:
+                raise BrokerUnavailable(f"no answer came within {seconds:g} s") from None
 
     async def announce(self, module: wire.ModuleRef) -> None:
         """Tell the workers that keep a playbook resident of its new version.

@@ -12,6 +12,7 @@ SyspoolError
     │   └── Unstorable      Postgres refused a value
     ├── InvalidPlaybook     422, with the diagnostics
     ├── NotConfigured       503, until the server has a token
+    ├── Undecided           503, until a system worker answers; worth a retry
     └── DatabaseUnavailable 503, worth a retry
 """
 
@@ -76,6 +77,14 @@ class InvalidPlaybook(Refusal):
 
 class NotConfigured(Refusal):
     status = 503
+
+
+class Undecided(Refusal):
+    status = 503
+
+    def __init__(self, why: str) -> None:
+        message = f"the system pool must decide on a tenant's request, and has not: {why}"
+        super().__init__(message, {"code": "undecided", "message": message}, retry_after=2)
 
 
 class DatabaseUnavailable(Refusal):

@@ -16,6 +16,7 @@ from syspool_server import upkeep
 from syspool_server.app import create_app
 from syspool_server.broker import Broker
 from syspool_server.database import Database
+from syspool_server.decisions import Decisions
 from syspool_server.errors import BrokerUnavailable, StartupError
 from syspool_server.registration import register_shipped
 from syspool_server.schema import migrate
@@ -65,7 +66,9 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
         url = _url_of(listener)
         async with Database(settings.database_url) as database, _watched_tasks() as tasks:
             broker = Broker(settings, settings.server_url or url)
-            services = Services(settings, database, broker, Wakeups(settings.database_url))
+            wakeups = Wakeups(settings.database_url)
+            decisions = Decisions(broker, settings.decision_cache_seconds)
+            services = Services(settings, database, broker, wakeups, decisions)
             tasks.start("broker", broker.run())
             tasks.start("wakeups", services.wakeups.run())
             await register_shipped(services)

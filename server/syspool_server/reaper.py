@@ -8,7 +8,7 @@ import asyncio
 from contextlib import suppress
 from datetime import timedelta
 
-from syspool_protocol import subjects, wire
+from syspool_protocol import wire
 from syspool_protocol.logs import get_logger
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
@@ -33,7 +33,7 @@ async def notify_pool(services: Services, pool: str, notification: wire.Notifica
 
 async def resend_notifications(services: Services) -> None:
     """Notify of waiting commands whose notification is owed or lost. A long queue is left alone."""
-    for pool in subjects.POOLS:
+    for pool in services.settings.pools:
         if not await services.database.value(_SQL["any_waiting"], pool):
             continue
         dry = await services.broker.queue_is_dry(pool)

@@ -7,6 +7,7 @@ from fastapi import Depends, Request
 
 from syspool_server.broker import Broker
 from syspool_server.database import Database
+from syspool_server.decisions import Decisions
 from syspool_server.settings import ServerSettings
 from syspool_server.wakeups import Wakeups
 
@@ -17,6 +18,7 @@ class Services:
     database: Database
     broker: Broker
     wakeups: Wakeups
+    decisions: Decisions
     # For the subjects of the server's events. It may lag: every shard is read.
     shard_count: int = 1
     # Where the next claim resumes its walk over blocked executions. Any value is correct.

@@ -7,7 +7,9 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, Field, StringConstraints, ValidationError
 
+from syspool_protocol import subjects
 from syspool_server.errors import StartupError
+from syspool_server.pools import ExtraPools
 
 _VARIABLES = {
     "database_url": "SYSPOOL_DATABASE_URL",
@@ -19,6 +21,8 @@ _VARIABLES = {
     "outbox_lease_seconds": "SYSPOOL_OUTBOX_LEASE_SECONDS",
     "command_lease_seconds": "SYSPOOL_COMMAND_LEASE_SECONDS",
     "projector_shards": "SYSPOOL_PROJECTOR_SHARDS",
+    "extra_pools": "SYSPOOL_EXTRA_POOLS",
+    "decision_cache_seconds": "SYSPOOL_DECISION_CACHE_SECONDS",
 }
 
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -45,6 +49,8 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     outbox_lease_seconds: Seconds = 30
     command_lease_seconds: Seconds = 15
     projector_shards: int = Field(1, ge=1, le=64)
+    extra_pools: ExtraPools = ()
+    decision_cache_seconds: float = Field(5, ge=0, le=300)
     shipped_playbooks: Path = Field(default_factory=_shipped_playbooks)
 
     @classmethod
@@ -65,6 +71,15 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
                 reason = " is not set" if fault["type"] == "missing" else f": {fault['msg']}"
                 faults.append(_VARIABLES.get(field, field) + reason)
             raise StartupError("; ".join(faults)) from None
+
+    @property
+    def pools(self) -> list[str]:
+        return list(dict.fromkeys([*subjects.POOLS, *(pool.name for pool in self.extra_pools)]))
+
+    def pools_of(self, tenant: str) -> list[str]:
+        """Those that may run the tenant's own playbooks."""
+        extra = (pool.name for pool in self.extra_pools if pool.tenant in (None, tenant))
+        return list(dict.fromkeys([subjects.SHARED_POOL, *extra]))
 
     @property
     def outbox_lease(self) -> timedelta:

@@ -18,6 +18,7 @@ from syspool_protocol import effects
 from syspool_protocol.abi import Capability, GuestEvent, Job
 from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
+from syspool_protocol.jwt_effects import JwtRequest
 from syspool_worker.errors import (
     CapabilityDenied,
     EffectFailed,
@@ -35,14 +36,15 @@ if TYPE_CHECKING:
 
 MAX_DEPTH = 8
 MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any depth
-# Further effects of these kinds wait their turn: each holds a socket or an instance.
-_AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32}
+# Further effects of these kinds wait their turn: each holds a socket, an instance or a core.
+_AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.JWT: 1}
 
 _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     Capability.HTTP: TypeAdapter(effects.HttpRequest),
     Capability.NATS: TypeAdapter(effects.NatsRequest),
     Capability.SUBSCRIPTION: TypeAdapter(effects.SubscriptionRequest),
     Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
+    Capability.JWT: TypeAdapter(JwtRequest),
     Capability.TIMER: TypeAdapter(effects.TimerRequest),
 }
 
@@ -208,6 +210,8 @@ class Execution:
         match head:
             case effects.HttpRequest():
                 return await self._host.http.perform(head, body, self._grant)
+            case JwtRequest():
+                return await self._host.jwt.perform(head, body, self._grant)
             case effects.TimerRequest():
                 await asyncio.sleep(head.seconds)
                 return Outcome()

@@ -14,7 +14,7 @@ from syspool_worker.policy import format_origin
 
 log = get_logger(__name__)
 
-Check = Literal["broker", "consumer", "server"]
+Check = Literal["broker", "consumer", "decisions", "server"]
 
 _STARTING = "starting"
 _LIVENESS_ROUTES = ("/livez", "/healthz", "/health")
@@ -33,6 +33,10 @@ class Health:
         if self.draining:
             return "draining"
         return "unavailable" if self.problems else "ok"
+
+    def awaiting(self, check: Check) -> None:
+        """Add a check that only some workers have."""
+        self.problems[check] = _STARTING
 
     def failing(self, check: Check, reason: str) -> None:
         if self.problems.get(check) != reason:

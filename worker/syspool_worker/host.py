@@ -15,6 +15,7 @@ from syspool_worker.sandbox import Module
 if TYPE_CHECKING:
     from syspool_worker.broker import Brokers
     from syspool_worker.http_capability import HttpCapability
+    from syspool_worker.jwt_capability import JwtCapability
 
 # An execution uses one thread at a time, and only while its guest computes. Threads are made on
 # demand, so this is only high enough that no guest ever queues behind a spinning one.
@@ -51,6 +52,12 @@ class Host:
         from syspool_worker.http_capability import HttpCapability
 
         return HttpCapability(self.policy)
+
+    @cached_property
+    def jwt(self) -> "JwtCapability":
+        from syspool_worker.jwt_capability import JwtCapability
+
+        return JwtCapability()
 
     @cached_property
     def brokers(self) -> "Brokers":

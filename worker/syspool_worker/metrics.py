@@ -11,7 +11,7 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self._durations = Histogram(
             "syspool_worker_execution_seconds",
-            "Commands and resident passes that have ended, and how long they took",
+            "Commands, resident passes and decisions that have ended, and how long they took",
             ["kind", "outcome"],
             registry=self.registry,
         )
@@ -22,5 +22,7 @@ class Metrics:
             registry=self.registry,
         )
 
-    def ended(self, kind: Literal["command", "resident"], ok: bool, seconds: float) -> None:
+    def ended(
+        self, kind: Literal["command", "resident", "decision"], ok: bool, seconds: float
+    ) -> None:
         self._durations.labels(kind, "completed" if ok else "failed").observe(seconds)

@@ -1,8 +1,8 @@
 """The worker process: one loop, named tasks that are all watched, and one way to stop.
 
-The command consumer and the residents do the work, and end when they have drained. The side tasks
-serve them and never end. If any task fails the process exits, so no probe passes for a worker that
-is half dead.
+The command consumer, the residents and the decision lane do the work, and end when they have
+drained. The side tasks serve them and never end. If any task fails the process exits, so no probe
+passes for a worker that is half dead.
 """
 
 import asyncio
@@ -24,6 +24,7 @@ from syspool_worker.catalog import Heads, ModuleCache
 from syspool_worker.commands import CommandRunner
 from syspool_worker.consumer import CommandConsumer
 from syspool_worker.control_plane import ControlPlane, patiently
+from syspool_worker.decision_lane import DecisionLane
 from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
 from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
@@ -85,6 +86,11 @@ class Worker:
             path: Resident(path, host, self._broker, self._heads, self._metrics, self._stopping)
             for path in settings.residents
         }
+        self._decisions = None
+        if settings.pool == subjects.SYSTEM_POOL:
+            self._decisions = DecisionLane(
+                self._broker, modules, host, self._health, self._metrics, self._stopping
+            )
         self._work: list[asyncio.Task[None]] = []
 
     async def run(self) -> None:
@@ -103,6 +109,8 @@ class Worker:
             asyncio.create_task(self._consumer.run(), name="commands"),
             *(asyncio.create_task(r.run(), name=path) for path, r in self._residents.items()),
         ]
+        if self._decisions is not None:
+            self._work.append(asyncio.create_task(self._decisions.run(), name="decisions"))
         side_tasks = [
             asyncio.create_task(self._stay_connected(), name="broker"),
             asyncio.create_task(self._heads.follow(), name="versions"),

@@ -9,6 +9,7 @@ from nats.aio.client import Client
 
 from syspool_server import ServerSettings
 from tests.support.control_plane import TOKEN, ControlPlane, control_plane
+from tests.support.tenants import Tenants, tenants_of
 
 
 @pytest.fixture
@@ -54,6 +55,12 @@ async def start(settings: ServerSettings) -> AsyncIterator[Callable[..., Awaitab
 @pytest.fixture
 async def server(start: Callable[..., Awaitable[ControlPlane]]) -> ControlPlane:
     return await start()
+
+
+@pytest.fixture
+async def tenants(server: ControlPlane, nats_url: str) -> AsyncIterator[Tenants]:
+    async with tenants_of(server, nats_url) as tenants:
+        yield tenants
 
 
 @pytest.fixture
