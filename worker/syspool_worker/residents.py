@@ -16,6 +16,7 @@ from syspool_protocol.logs import get_logger
 from syspool_worker.broker import Broker
 from syspool_worker.catalog import Head, Heads
 from syspool_worker.execution import RunResult
+from syspool_worker.failure_streaks import FailureStreak
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
 
@@ -62,7 +63,7 @@ class Resident:
         self._heads = heads
         self._metrics = metrics
         self._stopping = stopping
-        self._grant = host.policy.grant_for(path)
+        self.streak = FailureStreak()
         self._running: Head | None = None
         self._passes: dict[asyncio.Timeout, Head] = {}
         self._last_error: str | None = None
@@ -103,6 +104,7 @@ class Resident:
                 elapsed = time.monotonic() - started
                 self._metrics.ended("resident", ended.ok, elapsed)
                 self._note(head, ended.error)
+                self.streak.note(head.ref.version, ended.error)
                 failures = 0 if ended.ok else failures + 1
                 if failures:
                     pause = min(pause * 2 ** min(failures - 1, 8), MAX_BACK_OFF_SECONDS)
@@ -126,12 +128,13 @@ class Resident:
         count = self._heads.shard_count
         shards = tuple(range(count)) if lane.shard is None else (lane.shard,)
         job = Job(resident=True, shards=shards, shard_count=count)
+        grant = self._host.policy.grant_for(self._path)  # the policy can change between passes
         limit = asyncio.timeout(None)
         try:
             async with limit:
                 self._passes[limit] = head
                 return await self._host.execute(
-                    head.module, job=job, grant=self._grant, on_event=self._log_output
+                    head.module, job=job, grant=grant, on_event=self._log_output
                 )
         except TimeoutError:
             return RunResult(error=f"stopped {REPLACED_GRACE_SECONDS} s after it was replaced")
