@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import outbox, token
+from syspool._commands import outbox, token, upkeep
 from syspool._commands.common import AsJson, File, Files, Payload, exit_with, group, json_object
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
@@ -21,6 +21,8 @@ app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers."
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")
 app.add_typer(token.token, name="token")
+app.command()(upkeep.schedules)
+app.command()(upkeep.incidents)
 
 
 def _show_version(wanted: bool) -> None:

@@ -12,10 +12,13 @@ from syspool_server import (
     cancellation,
     catalog,
     claims,
+    cleanup,
     executions,
+    incidents,
     outbox,
     projection,
     reports,
+    schedules,
     tokens,
     workers,
 )
@@ -37,6 +40,9 @@ _PARTS = (
     cancellation,
     tokens,
     workers,
+    schedules,
+    incidents,
+    cleanup,
 )
 
 _probes = APIRouter(tags=["health"])

@@ -19,6 +19,7 @@ from syspool_server.database import Database
 from syspool_server.decisions import Decisions
 from syspool_server.errors import BrokerUnavailable, StartupError
 from syspool_server.registration import register_shipped
+from syspool_server.scheduler import Scheduler
 from syspool_server.schema import migrate
 from syspool_server.services import Services
 from syspool_server.settings import ServerSettings
@@ -78,6 +79,7 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
                 await upkeep.settle_topology(services)
             tasks.start("tend_broker", upkeep.tend_broker(services))
             tasks.start("tend_database", upkeep.tend_database(services))
+            tasks.start("scheduler", Scheduler(services).run())
 
             if not settings.token:
                 log.warning("no_token", hint="set NOETL_INTERNAL_API_TOKEN; until then, all is 503")

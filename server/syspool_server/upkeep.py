@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from syspool_protocol.logs import get_logger
-from syspool_server import outbox, reaper, turns
+from syspool_server import incidents, outbox, reaper, turns
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.projection import settle_shard_count
 from syspool_server.services import Services
@@ -27,13 +27,14 @@ async def tend_broker(services: Services) -> None:
 
 
 async def tend_database(services: Services) -> None:
-    """Reap lapsed claims and fold the outbox's tally, whether or not NATS is up."""
+    """Reap lapsed claims, track incidents and fold the tally, whether or not NATS is up."""
     reachable_since = time.monotonic()
 
     async def chore() -> None:
         nonlocal reachable_since
         try:
             await outbox.fold_tally(services.database)
+            await incidents.track(services.database)
         except DatabaseUnavailable:
             reachable_since = time.monotonic()
             raise

@@ -19,6 +19,7 @@ from nats.aio.msg import Msg
 
 from syspool_protocol import subjects, wire
 from syspool_protocol.logs import configure_logging, get_logger
+from syspool_protocol.tenants import is_system_path
 from syspool_worker.broker import RECONNECT_SECONDS, Broker
 from syspool_worker.catalog import Heads, ModuleCache
 from syspool_worker.commands import CommandRunner
@@ -26,6 +27,7 @@ from syspool_worker.consumer import CommandConsumer
 from syspool_worker.control_plane import ControlPlane, patiently
 from syspool_worker.decision_lane import DecisionLane
 from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
+from syspool_worker.failure_streaks import report_streaks
 from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
@@ -115,6 +117,7 @@ class Worker:
             asyncio.create_task(self._stay_connected(), name="broker"),
             asyncio.create_task(self._heads.follow(), name="versions"),
             asyncio.create_task(self._stay_registered(), name="heartbeat"),
+            asyncio.create_task(self._report_failing_residents(), name="failures"),
         ]
         try:
             await self._watch(side_tasks)
@@ -169,6 +172,10 @@ class Worker:
             except (BrokerUnavailable, nats.errors.Error) as error:
                 self._health.failing("broker", str(error))
                 await asyncio.sleep(RECONNECT_SECONDS)
+
+    async def _report_failing_residents(self) -> None:
+        streaks = {path: r.streak for path, r in self._residents.items() if is_system_path(path)}
+        await report_streaks(self._server, self._settings.worker_id, streaks)
 
     async def _stay_registered(self) -> None:
         """Registration is for operators to see. No work depends on it."""

@@ -5,6 +5,7 @@ from syspool_compiler.nodes import Node, Scalar, Sequence, describe
 from syspool_compiler.workflow.fields import Fields, as_name
 from syspool_compiler.workflow.model import Playbook, Step
 from syspool_compiler.workflow.read_identity import read_identity
+from syspool_compiler.workflow.read_schedule import read_schedule
 from syspool_compiler.workflow.read_steps import read_step
 from syspool_compiler.workflow.read_tools import ToolReader
 from syspool_protocol.abi import Capability
@@ -23,6 +24,7 @@ def read_playbook(root: Node, report: Report) -> Playbook:
             fields.choice(key, choices, choices[0])
     metadata = Fields(fields.take("metadata", required=True), "`metadata`", report, fields.at)
     identity = read_identity(metadata)
+    read_schedule(metadata, identity.path)
     workload = fields.nested("workload")
     tools = ToolReader(report, identity.path, fields.items("workbook"))
     steps = _steps(fields, tools)
