@@ -9,35 +9,56 @@ from syspool._compiling import compile_file
 from syspool._console import Verdict, answer_verdict, note, refusal_as_verdict
 from syspool._errors import InputError, UsageError
 from syspool._neighbours import Neighbours
+from syspool_compiler import CompiledPlaybook
 from syspool_protocol.abi import GuestEvent
 from syspool_protocol.effects import PlaybookRequest
 from syspool_worker import BadSetting, Host, Module, Policy, Resolved
 
 
-def run(file: Path, payload: bytes, allow_http: Sequence[str], *, as_json: bool) -> bool:
+def run(
+    file: Path,
+    payload: bytes,
+    allow_http: Sequence[str],
+    policy_file: Path | None,
+    *,
+    as_json: bool,
+) -> bool:
     """Return whether the playbook completed."""
-    try:
-        policy = Policy.from_env(os.environ, allow_http=allow_http, local=True)
-    except BadSetting as error:
-        raise UsageError(str(error)) from error
+    policy = local_policy(allow_http, policy_file, as_json=as_json)
     with refusal_as_verdict(as_json=as_json):
         verdict = asyncio.run(_execute(file, payload, policy))
     answer_verdict(verdict, as_json=as_json)
     return verdict.error is None
 
 
+def local_policy(allow_http: Sequence[str], file: Path | None, *, as_json: bool = False) -> Policy:
+    """A bad flag or variable is wrong usage, and a bad file is a refusal."""
+    try:
+        policy = Policy.from_env(os.environ, allow_http=allow_http, local=True)
+    except BadSetting as error:
+        raise UsageError(str(error)) from error
+    if file is None:
+        return policy
+    with refusal_as_verdict(as_json=as_json):
+        return Policy.from_env(os.environ, file=file, allow_http=allow_http, local=True)
+
+
+def local_host(file: Path, playbook: CompiledPlaybook, policy: Policy) -> Host:
+    """A host whose catalog is the files near `file`."""
+    nats_url = os.environ.get("NATS_URL", "").strip() or None
+    return Host(policy, resolver=_FileResolver(Neighbours(file, playbook)), nats_url=nats_url)
+
+
 async def _execute(file: Path, payload: bytes, policy: Policy) -> Verdict:
     playbook = compile_file(file)
-    resolver = _FileResolver(Neighbours(file, playbook))
-    nats_url = os.environ.get("NATS_URL", "").strip() or None
-    async with Host(policy, resolver=resolver, nats_url=nats_url) as host:
-        ended = await host.execute(Module(playbook.wasm), payload, on_event=_show_prints)
+    async with local_host(file, playbook, policy) as host:
+        ended = await host.execute(Module(playbook.wasm), payload, on_event=show_prints)
     if ended.events_dropped:
         note(f"warning: {ended.events_dropped:,} later prints and step events are not shown")
     return Verdict(ended.result, ended.error)
 
 
-def _show_prints(event: GuestEvent) -> None:
+def show_prints(event: GuestEvent) -> None:
     if event.name == "log":
         note(f"[{event.step}] {event.message}")
 

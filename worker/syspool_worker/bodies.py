@@ -2,24 +2,25 @@
 
 import base64
 import codecs
-import json
 import zlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
-from urllib.parse import quote
 
 import orjson
 
 from syspool_worker.errors import EffectFailed
 from syspool_worker.grant import MIB
+from syspool_worker.masking import Masker
 
 if TYPE_CHECKING:
     import httpx
 
-MASK = "[secret]"
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
-async def read_bounded(response: "httpx.Response", limit: int) -> bytes:
+async def read_bounded(
+    response: "httpx.Response", limit: int, on_read: Callable[[int], None] | None = None
+) -> bytes:
     """Read and inflate a body, never holding much more than `limit` bytes.
 
     httpx would inflate each chunk whole, and 60 KB of gzip can hold 60 MB.
@@ -39,24 +40,11 @@ async def read_bounded(response: "httpx.Response", limit: int) -> bytes:
         if max(size, received) > limit:
             message = f"the response size limit of {limit / MIB:g} MiB was exceeded"
             raise EffectFailed("limit", "RESPONSE_TOO_LARGE", message)
+        if on_read is not None:
+            on_read(len(chunks[-1]))
     if inflater and received and not inflater.eof:
         raise EffectFailed("http", "BAD_RESPONSE", "the compressed response is cut short")
     return b"".join(chunks)
-
-
-def _spellings(secrets: tuple[str, ...]) -> list[str]:
-    """Each secret as it is, and as JSON or a URL would escape it."""
-    forms = []
-    for secret in filter(None, secrets):
-        escaped = json.dumps(secret)[1:-1]
-        forms += [secret, escaped, escaped.replace("/", r"\/"), quote(secret, safe="")]
-    return list(dict.fromkeys(forms))
-
-
-def mask(text: str, secrets: tuple[str, ...]) -> str:
-    for spelling in _spellings(secrets):
-        text = text.replace(spelling, MASK)
-    return text
 
 
 def as_utf8(content: bytes, charset: str | None = None) -> bytes:
@@ -74,13 +62,14 @@ def decode_for_guest(
     content: bytes,
     response_type: Literal["json", "text", "binary"],
     charset: str | None,
-    secrets: tuple[str, ...],
+    masker: Masker,
 ) -> bytes:
     """The guest reads a body as JSON if it can, so text and binary go to it as JSON."""
+    content = masker.content(content)
     if response_type != "binary":
-        content = as_utf8(content, charset)
-    for spelling in _spellings(secrets):
-        content = content.replace(spelling.encode(), MASK.encode())
+        # Masked on both sides, since a wrong charset would disguise a secret, and UTF-16 hides one.
+        text = as_utf8(content, charset)
+        content = text if text == content else masker.content(text)
     if response_type == "binary":
         return orjson.dumps({"base64": base64.b64encode(content).decode(), "size": len(content)})
     if response_type == "text":

@@ -17,9 +17,10 @@ import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from syspool_worker.broker_guards import check_broker_alias
 from syspool_worker.errors import BadSetting, BrokerUnavailable, Denied, InvalidRequest
 from syspool_worker.grant import Grant
-from syspool_worker.policy import KEYCHAIN_VARIABLE, Policy, comma_separated
+from syspool_worker.policy import Policy, comma_separated
 
 RECONNECT_SECONDS = 0.25
 TIMEOUT_SECONDS = 5.0  # for anything that the broker should answer at once
@@ -191,27 +192,25 @@ class Brokers:
     def __init__(self, policy: Policy, own_url: str | None) -> None:
         self._policy = policy
         self.own = Broker(own_url, "NATS_URL") if own_url else None
-        self._by_alias: dict[str, Broker] = {}
+        self._by_variable: dict[str, Broker] = {}  # not by alias, which two namespaces may share
 
     def choose(self, alias: str | None, url: str | None, grant: Grant) -> Broker:
-        how = f"put the URL in a variable that {KEYCHAIN_VARIABLE} lists, and name it in auth"
+        how = "keep the URL in a secret, and give its alias in auth"
         if url is not None and not (self.own and self.own.is_at(url)):
             raise Denied("a NATS url other than the host's own", how)
         if alias is None:
             if self.own is None:
                 raise InvalidRequest(f"there is no NATS connection here: {how}", "NO_BROKER")
             return self.own
-        secret_url = self._policy.secret(grant, alias)
-        if alias in self._policy.server_only_aliases:
-            raise Denied(f"using {alias} for NATS", "it goes only to the syspool server")
-        if alias not in self._by_alias:
+        variable = check_broker_alias(alias, grant, self._policy)
+        if variable not in self._by_variable:
             try:
-                self._by_alias[alias] = Broker(secret_url, alias)
+                self._by_variable[variable] = Broker(self._policy.value_of(variable), alias)
             except BadSetting as error:
                 raise InvalidRequest(str(error)) from None
-        return self._by_alias[alias]
+        return self._by_variable[variable]
 
     async def close(self) -> None:
-        for broker in (self.own, *self._by_alias.values()):
+        for broker in (self.own, *self._by_variable.values()):
             if broker is not None:
                 await broker.close()

@@ -9,7 +9,9 @@ from collections.abc import Mapping
 
 from syspool_protocol.effects import ToolError
 from syspool_worker.errors import Denied, InvalidRequest
-from syspool_worker.grant import Grant, Prefixes
+from syspool_worker.grant import Grant
+from syspool_worker.patterns import Patterns, has_name, has_subject
+from syspool_worker.policy import Policy
 
 # Well inside the 4,096 bytes that a broker allows for a line, a delivery's ack subject included.
 MAX_SUBJECT_BYTES = 2048
@@ -38,14 +40,16 @@ def check_subject(subject: str, grant: Grant) -> None:
             f"the subject {subject[:60]!r}... is longer than {MAX_SUBJECT_BYTES} bytes",
             "INVALID_SUBJECT",
         )
-    if not subject.startswith(grant.subjects) or subject.startswith(("$", "_INBOX.")):
-        raise Denied(f"publishing to {subject}", _granted("subjects", grant.subjects, ">"))
+    if subject.startswith(("$", "_INBOX.")):
+        raise Denied(f"publishing to {subject}", "no policy opens the broker's own subjects")
+    if not has_subject(grant.subjects, subject):
+        raise Denied(f"publishing to {subject}", _remedy(grant, "subjects", subject))
 
 
 def check_stream(stream: str, grant: Grant) -> None:
     check_name("stream", stream)
-    if not stream.startswith(grant.streams):
-        raise Denied(f"the stream {stream}", _granted("streams", grant.streams, "*"))
+    if not has_name(grant.streams, stream):
+        raise Denied(f"the stream {stream}", _remedy(grant, "streams", stream))
 
 
 def check_name(what: str, name: str) -> None:
@@ -56,8 +60,8 @@ def check_name(what: str, name: str) -> None:
 def check_bucket(bucket: str, grant: Grant) -> None:
     if not _BUCKET.fullmatch(bucket):
         raise InvalidRequest(f"{bucket[:200]!r} is not the name of a bucket")
-    if not bucket.startswith(grant.buckets):
-        raise Denied(f"the bucket {bucket}", _granted("buckets", grant.buckets, "*"))
+    if not has_name(grant.buckets, bucket):
+        raise Denied(f"the bucket {bucket}", _remedy(grant, "buckets", bucket))
 
 
 def check_key(key: str) -> None:
@@ -67,10 +71,17 @@ def check_key(key: str) -> None:
         )
 
 
-def _granted(what: str, prefixes: Prefixes, wildcard: str) -> str:
-    if not prefixes:
-        return f"this playbook's grant has no {what}"
-    return f"this playbook's grant has the {what} " + ", ".join(p + wildcard for p in prefixes)
+def check_broker_alias(alias: str, grant: Grant, policy: Policy) -> str:
+    """Returns the variable that holds the broker's URL."""
+    secret = policy.secret(grant, alias)
+    if not (secret.nats and isinstance(secret.source, str)):
+        raise Denied(f"using {alias} for NATS", grant.remedy(f"secrets.{alias}", "nats: true"))
+    return secret.source
+
+
+def _remedy(grant: Grant, key: str, name: str) -> str:
+    granted: Patterns = getattr(grant, key)
+    return f"the grant has {', '.join(granted) or 'none'}; {grant.remedy(key, name)}"
 
 
 def header_bytes(headers: Mapping[str, str] | None) -> int:

@@ -1,21 +1,40 @@
-"""The operator's choices, and the grant that they give to each playbook's owner."""
+"""The operator's choices, and the grant that they give to each playbook.
 
+They come from the policy file, if there is one. `--allow-http` and the keychain variable are
+shorthand for entries in it.
+"""
+
+import asyncio
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, SecretStr
-
-from syspool_protocol.abi import Capability
-from syspool_protocol.tenants import is_system_path, namespace_of
+from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
+from syspool_protocol.errors import SyspoolError
+from syspool_protocol.logs import get_logger
+from syspool_protocol.tenants import SYSTEM, is_system_path, namespace_of
 from syspool_protocol.wire import Concurrency
 from syspool_worker.errors import BadSetting, Denied, InvalidRequest
-from syspool_worker.grant import MIB, Grant, Limits
+from syspool_worker.grant import MIB, Grant, HttpRule, Limits, OAuthClient, Secret, Source
+from syspool_worker.origins import bare_origin, origin_of
+from syspool_worker.patterns import has_name
+from syspool_worker.policy_file import (
+    INTERNAL_TOKEN,
+    VERSION,
+    NamespaceEntry,
+    PolicyFile,
+    parse_policy,
+    read_policy_bytes,
+)
 
-INTERNAL_TOKEN = "NOETL_INTERNAL_API_TOKEN"
+log = get_logger(__name__)
+
 KEYCHAIN_VARIABLE = "NOETL_KEYCHAIN_ENV_VARS"
 ALLOW_HTTP_VARIABLE = "SYSPOOL_ALLOW_HTTP"
+ALERT_WEBHOOK = "SYSPOOL_ALERT_WEBHOOK"
 
 SYSTEM_LIMITS = Limits()
 TENANT_LIMITS = Limits(
@@ -23,155 +42,234 @@ TENANT_LIMITS = Limits(
     cpu_seconds_between_effects=2,
     cpu_seconds_in_all=2,
     deadline_seconds=600,
+    effects_in_all=10_000,
     response_bytes=8 * MIB,
+    result_bytes=8 * MIB,
 )
-LOCAL_LIMITS = Limits(cpu_seconds_in_all=10, deadline_seconds=3600)
+LOCAL_LIMITS = Limits(cpu_seconds_in_all=10, deadline_seconds=3600, effects_in_all=100_000)
+TENANT_CONCURRENCY = 4
+RELOAD_SECONDS = 1
 
-_DEFAULT_PORTS = {"http": 80, "https": 443}
 # Never two separators in a row, so `tenant-<namespace>--` is no prefix of another namespace's.
 _BROKER_SAFE_NAMESPACE = re.compile(r"[A-Za-z0-9]+(?:[_-][A-Za-z0-9]+)*")
-
-
-def format_origin(scheme: str, host: str, port: int | None) -> str:
-    """The one spelling in which origins are compared."""
-    authority = f"[{host}]" if ":" in host else host
-    if port is not None and port != _DEFAULT_PORTS[scheme]:
-        authority += f":{port}"
-    return f"{scheme}://{authority.lower()}"
-
-
-def origin_of(url: str) -> str:
-    """The origin of a URL that an operator wrote."""
-    try:
-        parts = urlsplit(url)
-        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
-            raise ValueError("it must start with http:// or https:// and name a host")
-        if parts.username is not None or "*" in parts.hostname:
-            raise ValueError("it cannot hold a user name or a wildcard")
-        return format_origin(parts.scheme, parts.hostname.encode("idna").decode(), parts.port)
-    except ValueError as error:
-        raise BadSetting(f"{url!r} is not an HTTP origin: {error}") from error
-
-
-def _bare_origin(text: str) -> str:
-    origin = origin_of(text)
-    parts = urlsplit(text)
-    if parts.path.strip("/") or parts.query or parts.fragment:
-        raise BadSetting(f"{text!r} is more than an origin; to allow all its routes, give {origin}")
-    return origin
 
 
 def comma_separated(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
-class Policy(BaseModel, frozen=True):
-    """The default allows no origin and no secret."""
+def _variables_of(source: Source) -> list[str]:
+    if isinstance(source, str):
+        return [source]
+    return [name for name in (source.client_secret_env, source.refresh_token_env) if name]
 
-    server_url: str | None = None
-    origins: frozenset[str] = frozenset()
-    keychain: Mapping[str, SecretStr] = {}
-    server_only_aliases: frozenset[str] = frozenset({INTERNAL_TOKEN})
-    local: bool = False  # `syspool run`: whoever runs the file is its operator
+
+class Policy:
+    """With no arguments it allows no origin and no secret."""
+
+    def __init__(
+        self,
+        environ: Mapping[str, str] | None = None,
+        *,
+        file: Path | None = None,
+        allow_http: Iterable[str] = (),
+        server_url: str | None = None,
+        local: bool = False,
+    ) -> None:
+        """`local` is for `syspool run`, where whoever runs a playbook is its operator."""
+        self._environ = {name: value.strip() for name, value in (environ or {}).items()}
+        self._file = file
+        self._allowed = tuple(dict.fromkeys(map(bare_origin, allow_http)))
+        self.local = local
+        self.server_url = server_url and server_url.rstrip("/")
+        try:
+            self.server_origin = server_url and origin_of(server_url)
+        except BadSetting as error:
+            raise BadSetting(f"NOETL_SERVER_URL: {error}") from None
+        self._grant = lru_cache(maxsize=1024)(self._make_grant)
+        self._content = b""
+        self._entries = PolicyFile(version=VERSION)
+        if file is not None:
+            self._load(file, read_policy_bytes(file))
 
     @classmethod
     def from_env(
         cls,
         environ: Mapping[str, str],
         *,
+        file: Path | None = None,
         allow_http: Iterable[str] = (),
         server_url: str | None = None,
         local: bool = False,
     ) -> Self:
-        """Read the keychain. The server's URL is NOETL_SERVER_URL unless it is given."""
+        """The server's URL is NOETL_SERVER_URL unless it is given."""
         server_url = server_url or environ.get("NOETL_SERVER_URL") or None
-        if server_url is not None:
-            try:
-                origin_of(server_url)
-            except BadSetting as error:
-                raise BadSetting(f"NOETL_SERVER_URL: {error}") from None
-            server_url = server_url.rstrip("/")
-        aliases = comma_separated(environ.get(KEYCHAIN_VARIABLE, ""))
-        values = {alias: environ.get(alias, "").strip() for alias in aliases}
-        # The internal token is as powerful under any other name.
-        token = environ.get(INTERNAL_TOKEN, "").strip()
-        copies = {alias for alias, value in values.items() if token and value == token}
-        return cls(
-            server_url=server_url,
-            origins=frozenset(_bare_origin(origin) for origin in allow_http),
-            keychain={alias: SecretStr(value) for alias, value in values.items()},
-            server_only_aliases=frozenset({INTERNAL_TOKEN, *copies}),
-            local=local,
-        )
+        return cls(environ, file=file, allow_http=allow_http, server_url=server_url, local=local)
 
-    def concurrency(self) -> Concurrency:
-        return Concurrency(tenants=4)
+    def _load(self, file: Path, content: bytes) -> None:
+        entries = parse_policy(content, file)
+        for name, source in entries.sources().items():
+            for variable in filter(self._holds_the_token, _variables_of(source)):
+                raise BadSetting(
+                    f"{file}: the secret {name} cannot come from {variable}, "
+                    f"which has the value of {INTERNAL_TOKEN}"
+                )
+        self._entries, self._content = entries, content
+        self._grant.cache_clear()
+
+    async def follow_file(self) -> None:
+        """Take up edits for ever. A file with a fault leaves the policy as it was."""
+        if self._file is None:
+            return await asyncio.Future()  # a worker's side tasks never end
+        complaint = None
+        while True:
+            await asyncio.sleep(RELOAD_SECONDS)
+            try:
+                content = await asyncio.to_thread(read_policy_bytes, self._file)
+                if content != self._content:
+                    self._load(self._file, content)
+                    log.info("policy_reloaded", file=str(self._file))
+                complaint = None
+            except SyspoolError as error:
+                if str(error) != complaint:
+                    complaint = str(error)
+                    log.warning("policy_refused", error=complaint)
 
     def grant_for(self, path: str, tenant: str | None = None) -> Grant:
-        """The grant of whoever owns the playbook at `path`, cut down to the tenant's."""
-        grant = self._owners_grant(path)
-        if tenant is None:
+        """The grant of whoever owns the playbook at `path`, cut down to `tenant`'s."""
+        return self._grant(namespace_of(path), is_system_path(path), tenant)
+
+    def _make_grant(self, namespace: str, is_system: bool, tenant: str | None) -> Grant:
+        grant = self._own_grant(namespace, is_system, tenant)
+        if tenant is None or tenant == namespace:
             return grant
-        own = self._owners_grant(f"{tenant}/").model_copy(update={"tenant": tenant})
-        return grant & own
+        return grant & self._own_grant(tenant, False, tenant)
 
-    def check_callable(self, grant: Grant, path: str) -> None:
-        if grant.tenant is not None:
-            if namespace_of(path) not in (grant.tenant, "system"):
-                raise Denied(f"calling {path}", "a tenant calls its own playbooks")
-        elif is_system_path(path) and not grant.system_playbooks:
-            raise Denied(f"calling {path}", "only a playbook under system/ may call another")
-
-    def _owners_grant(self, path: str) -> Grant:
-        if is_system_path(path) and not self.local:
-            return Grant(
-                capabilities=frozenset(Capability),
-                origins=self.origins,
-                server_routes=("/api/internal/",),
-                secrets=self._bound_secrets(),
-                subjects=("noetl.", "provisioning."),
-                streams=("",),
-                buckets=("",),
-                system_playbooks=True,
-                limits=SYSTEM_LIMITS,
-            )
-        namespace = path.partition("/")[0]
-        has_names = _BROKER_SAFE_NAMESPACE.fullmatch(namespace) is not None
-        names = (f"tenant-{namespace}--",) if has_names else ()
+    def _own_grant(self, namespace: str, is_system: bool, tenant: str | None) -> Grant:
+        # A playbook whose whole path is `system` is not under system/.
+        entry = self._entries.entry_of(None if namespace == SYSTEM and not is_system else namespace)
+        is_platform = is_system and not self.local
+        capabilities = frozenset(Capability if entry.capabilities is None else entry.capabilities)
+        if not is_system:
+            capabilities -= {Capability.CREDENTIAL}
+        http = [*(each.rule() for each in entry.http), *map(HttpRule, self._allowed)]
+        if is_platform and self.server_url and self.server_origin:
+            routes = (f"{urlsplit(self.server_url).path}/api/internal/*",)
+            http.insert(0, HttpRule(self.server_origin, routes=routes))
+        subjects, names = _own_broker_names(namespace, is_platform)
+        callees = _callees(entry, namespace, is_system, tenant)
+        secrets = self._secrets(entry, is_system)
+        limits = LOCAL_LIMITS if self.local else SYSTEM_LIMITS if is_system else TENANT_LIMITS
         return Grant(
-            capabilities=frozenset(Capability),
-            origins=self.origins,
-            secrets=self._bound_secrets() if self.local else {},
-            subjects=(f"tenant.{namespace}.",) if has_names else (),
-            streams=names,
-            buckets=names,
-            system_playbooks=is_system_path(path),
-            limits=LOCAL_LIMITS if self.local else TENANT_LIMITS,
+            namespaces=(namespace,),
+            tenant=tenant,
+            is_system=is_platform,
+            capabilities=capabilities | AMBIENT_CAPABILITIES,
+            http=tuple(http),
+            secrets=secrets,
+            masked=frozenset(secret.source for secret in secrets.values()),
+            subjects=subjects + entry.subjects,
+            streams=names + entry.streams,
+            buckets=names + entry.buckets,
+            all_queues=is_platform,
+            callees=tuple(path for path in callees if not is_system_path(path)),
+            system_callees=tuple(filter(is_system_path, callees)),
+            limits=entry.limits.laid_over(limits),
         )
 
-    def _bound_secrets(self) -> dict[str, frozenset[str]]:
-        server = frozenset([origin_of(self.server_url)] if self.server_url else [])
-        return {
-            alias: server if alias in self.server_only_aliases else server | self.origins
-            for alias in self.keychain
-        }
+    def _secrets(self, entry: NamespaceEntry, is_system: bool) -> dict[str, Secret]:
+        secrets = {}
+        if self._has_keychain(is_system):
+            # These are bound to no origin of their own, so the file never widens where they go.
+            server = frozenset([self.server_origin] if self.server_origin else [])
+            for alias in comma_separated(self._environ.get(KEYCHAIN_VARIABLE, "")):
+                if self._holds_the_token(alias):
+                    secrets[alias] = Secret(alias, server)
+                elif alias not in self.variables:
+                    secrets[alias] = Secret(alias, server.union(self._allowed), nats=True)
+        if is_system:
+            secrets[ALERT_WEBHOOK] = Secret(ALERT_WEBHOOK, url=True)
+        return secrets | {alias: each.secret() for alias, each in entry.secrets.items()}
 
-    def secret(self, grant: Grant, alias: str) -> str:
-        """The value behind an alias, for the host's own use."""
-        if alias not in grant.secrets:
-            remedy = f"list it in {KEYCHAIN_VARIABLE}"
-            if not (self.local or grant.system_playbooks):
-                remedy = f"only system/ playbooks have credentials, those in {KEYCHAIN_VARIABLE}"
-            raise Denied(f"the credential {alias!r}", remedy)
-        value = self.keychain[alias].get_secret_value()
-        if not value:
-            raise InvalidRequest(
-                f"{KEYCHAIN_VARIABLE} lists {alias}, but that variable is not set",
-                "CREDENTIAL_UNSET",
-            )
-        return value
+    def _has_keychain(self, is_system: bool) -> bool:
+        return is_system or (self.local and self._file is None)
 
-    def how_to_allow(self, origin: str) -> str:
+    def _holds_the_token(self, variable: str) -> bool:
+        """The internal token is as powerful under any other name."""
+        token = self._environ.get(INTERNAL_TOKEN)
+        return variable == INTERNAL_TOKEN or (bool(token) and self._environ.get(variable) == token)
+
+    def concurrency(self) -> Concurrency:
+        entries = self._entries
+        listed = {name: entries.entry_of(name).limits.concurrent for name in entries.namespaces}
+        return Concurrency(
+            tenants=entries.defaults.limits.concurrent or TENANT_CONCURRENCY,
+            namespaces={name: most for name, most in listed.items() if most is not None},
+        )
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """Those that the file takes secrets from."""
+        sources = self._entries.sources().values()
+        return frozenset(name for source in sources for name in _variables_of(source))
+
+    @property
+    def oauth_clients(self) -> dict[str, OAuthClient]:
+        """By `<namespace>/<alias>`."""
+        sources = self._entries.sources()
+        return {name: each for name, each in sources.items() if isinstance(each, OAuthClient)}
+
+    @property
+    def has_alert_webhook(self) -> bool:
+        source = self.grant_for(f"{SYSTEM}/").secrets[ALERT_WEBHOOK].source
+        return isinstance(source, str) and self.is_set(source)
+
+    def check_callable(self, grant: Grant, path: str) -> None:
+        if not has_name(grant.system_callees if is_system_path(path) else grant.callees, path):
+            raise Denied(f"calling {path}", grant.remedy("playbooks", path))
+
+    def secret(self, grant: Grant, alias: str) -> Secret:
+        if alias in grant.secrets:
+            return grant.secrets[alias]
+        remedy = grant.remedy("secrets", f"{alias}: {{env: VARIABLE, origins: [ORIGIN]}}")
+        if self._has_keychain(grant.is_system):
+            remedy = f"list it in {KEYCHAIN_VARIABLE}, or {remedy}"
+        if alias == INTERNAL_TOKEN and not self._has_keychain(grant.is_system):
+            remedy = "only system/ playbooks have it, and no policy gives it to another"
+        raise Denied(f"the credential {alias!r}", remedy)
+
+    def is_set(self, variable: str) -> bool:
+        return bool(self._environ.get(variable))
+
+    def value_of(self, variable: str) -> str:
+        """A secret's value, for the host's own use."""
+        if not self.is_set(variable):
+            message = f"a credential comes from {variable}, but that variable is not set"
+            raise InvalidRequest(message, "CREDENTIAL_UNSET")
+        return self._environ[variable]
+
+    def how_to_allow(self, grant: Grant, origin: str) -> str:
+        shorthand = f"by adding {origin} to the worker's {ALLOW_HTTP_VARIABLE}"
         if self.local:
-            return f"allow it with --allow-http {origin}"
-        return f"allow it by adding {origin} to the worker's {ALLOW_HTTP_VARIABLE}"
+            shorthand = f"with --allow-http {origin}"
+        remedy = grant.remedy("http", origin)
+        return remedy if self._file else f"allow it {shorthand}, or {remedy}"
+
+
+def _own_broker_names(namespace: str, is_platform: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The subjects, and the streams and buckets, that need no entry."""
+    if is_platform:
+        return ("noetl.>", "provisioning.>"), ("*",)
+    if _BROKER_SAFE_NAMESPACE.fullmatch(namespace):
+        return (f"tenant.{namespace}.>",), (f"tenant-{namespace}--*",)
+    return (), ()
+
+
+def _callees(
+    entry: NamespaceEntry, namespace: str, is_system: bool, tenant: str | None
+) -> tuple[str, ...]:
+    """For a tenant, the server resolves only those system playbooks that are overridable."""
+    if entry.playbooks is not None:
+        return (f"{namespace}/*", *entry.playbooks)
+    others = f"{namespace}/*" if namespace == tenant else "*"
+    return (others, f"{SYSTEM}/*") if is_system or tenant else (others,)

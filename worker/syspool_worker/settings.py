@@ -4,6 +4,7 @@ import os
 import re
 import socket
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
@@ -11,7 +12,8 @@ from pydantic import BaseModel, Field, ValidationError
 
 from syspool_protocol import subjects
 from syspool_worker.errors import BadSetting
-from syspool_worker.policy import ALLOW_HTTP_VARIABLE, INTERNAL_TOKEN, Policy, comma_separated
+from syspool_worker.policy import ALLOW_HTTP_VARIABLE, Policy, comma_separated
+from syspool_worker.policy_file import INTERNAL_TOKEN
 
 SYSTEM_RESIDENTS = ("system/outbox_publisher", "system/projector")
 
@@ -31,9 +33,10 @@ _VARIABLES = {
 _NAME = r"^[A-Za-z0-9_-]{1,200}$"
 
 
-class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
+class WorkerSettings(BaseModel, frozen=True, extra="forbid", arbitrary_types_allowed=True):
     pool: str = Field(pattern=_NAME)
     residents: tuple[str, ...]
+    processors: bool  # whether it runs flows' processors
     policy: Policy
     worker_id: str = Field(max_length=200)
     pool_name: str = Field(max_length=200)
@@ -50,7 +53,13 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
     health_ports: tuple[int, ...]  # the first that is free is taken
 
     @classmethod
-    def from_env(cls, *, pool: str | None = None, residents: Sequence[str] | None = None) -> Self:
+    def from_env(
+        cls,
+        *,
+        pool: str | None = None,
+        residents: Sequence[str] | None = None,
+        policy: Path | None = None,
+    ) -> Self:
         """Read the environment, where a blank variable counts as unset. Arguments are flags."""
         env = {name: value.strip() for name, value in os.environ.items() if value.strip()}
         pool = pool or _implied_pool(env)
@@ -60,7 +69,8 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid"):
         values: dict[str, object] = {
             "pool": pool,
             "residents": _residents(pool, residents),
-            "policy": Policy.from_env(env, allow_http=origins, server_url=server_url),
+            "processors": "none" not in (residents or ()),
+            "policy": Policy.from_env(env, file=policy, allow_http=origins, server_url=server_url),
             "worker_id": f"{socket.gethostname()}-{os.getpid()}",
             "pool_name": f"worker-{pool}-pool",
             "server_url": server_url,

@@ -13,6 +13,7 @@ from syspool_worker import Limits, Policy
 from syspool_worker.errors import EffectFailed
 from syspool_worker.grant import MIB
 from syspool_worker.http_capability import HttpCapability
+from syspool_worker.keychain import Keychain
 from tests.support.recording_site import RecordingSite, Reply
 
 TOKEN = "NOETL_INTERNAL_API_TOKEN"
@@ -33,7 +34,7 @@ class World:
         }
         policy = Policy.from_env(environment, allow_http=[shop.url, partner.url, self.closed])
         self.grant = policy.grant_for("system/test")
-        self.http = HttpCapability(policy)
+        self.http = HttpCapability(policy, Keychain(policy))
 
     async def call(self, url: str, body: bytes = b"", **fields) -> Outcome:
         try:

@@ -1,0 +1,112 @@
+"""Hides secrets in what a server sends back, in the spellings that servers give them.
+
+A secret is looked for as it is and inside base64. In either form any of its characters may be
+escaped for JSON, a URL or HTML, once or twice over.
+"""
+
+import base64
+import re
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
+from typing import Any
+
+from syspool_protocol.effects import Outcome
+
+MASK = b"[secret]"
+
+_PROBE_LENGTH = 8
+_BACKSLASHES = rb"\\{1,4}"
+_SHORT_ESCAPES = {"\t": "t", "\n": "n", "\r": "r"}
+_ENTITIES = {"&": "amp", "<": "lt", ">": "gt", '"': "quot", "'": "apos"}
+_LETTER_OR_DIGIT = rb"(?:3[0-9]|[46][1-9a-fA-F]|[57][0-9aA])"  # in hexadecimal
+_ESCAPED_LETTERS = [
+    re.compile(start + _LETTER_OR_DIGIT) for start in (rb"\\(?:u00|x)", rb"%(?:25)?", rb"&#[xX]0*")
+] + [re.compile(rb"&#0*(?:4[89]|[5-9][0-9]|1[0-2][0-9]);")]
+
+
+class Masker:
+    def __init__(self, secrets: Iterable[str] = ()) -> None:
+        # The longest go first, or one that is inside another would leave the rest of it showing.
+        ordered = sorted(filter(None, set(secrets)), key=len, reverse=True)
+        self._forms = [form for secret in ordered for form in _forms_of(secret)]
+
+    def content(self, content: bytes) -> bytes:
+        if not self._forms:
+            return content
+        # Few servers escape letters and digits, and a plain search for those is far quicker.
+        has_plain_letters = not any(escaped.search(content) for escaped in _ESCAPED_LETTERS)
+        for form in self._forms:
+            if form.longest_word in content if has_plain_letters else form.probe.search(content):
+                content = form.pattern.sub(MASK, content)
+        return content
+
+    def text(self, text: str) -> str:
+        return self.content(text.encode(errors="replace")).decode(errors="replace")
+
+    def outcome(self, outcome: Outcome) -> Outcome:
+        if not self._forms:
+            return outcome
+        error = outcome.error and outcome.error._replace(message=self.text(outcome.error.message))
+        bodies = tuple(map(self.content, outcome.bodies))
+        return outcome._replace(result=self._value(outcome.result), error=error, bodies=bodies)
+
+    def _value(self, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {self.text(key): self._value(member) for key, member in value.items()}
+        if isinstance(value, list):
+            return [self._value(item) for item in value]
+        return self.text(value) if isinstance(value, str) else value
+
+
+class _Form:
+    """One text to look for. A long token's pattern is slow to compile, so that waits for a hit."""
+
+    def __init__(self, text: str, tail: bytes = b"") -> None:
+        self._text = text
+        self._tail = tail
+        self.longest_word = max(re.findall("[A-Za-z0-9]*", text), key=len).encode()
+
+    @cached_property
+    def probe(self) -> re.Pattern[bytes]:
+        return re.compile(b"".join(map(_spellings, self._text[:_PROBE_LENGTH])))
+
+    @cached_property
+    def pattern(self) -> re.Pattern[bytes]:
+        return re.compile(b"".join(map(_spellings, self._text)) + self._tail)
+
+
+@lru_cache(maxsize=1024)
+def _forms_of(secret: str) -> list[_Form]:
+    sent = secret.encode(errors="replace")
+    # Servers read a header as Latin-1, and the names of hosts and headers arrive in lower case.
+    plain = dict.fromkeys([sent.decode(), sent.decode("latin-1"), sent.decode().lower()])
+    encoded = dict.fromkeys(_inside_base64(sent))
+    return [*map(_Form, plain), *(_Form(text, rb"(?:[A-Za-z0-9+/_-]==?)?") for text in encoded)]
+
+
+def _inside_base64(secret: bytes) -> Iterator[str]:
+    """What stays the same whatever surrounds the secret, for each of its three alignments."""
+    for offset, mixed in enumerate((0, 2, 3)):
+        for encode in (base64.b64encode, base64.urlsafe_b64encode):
+            text = encode(bytes(offset) + secret).decode()[mixed : (offset + len(secret)) * 4 // 3]
+            if len(text) >= 4:  # fewer would turn up anywhere
+                yield text
+
+
+@lru_cache(maxsize=1024)
+def _spellings(character: str) -> bytes:
+    """The escapes come first, since a backslash, `%` or `&` is also how its own escape begins."""
+    utf8, utf16, code = character.encode(), character.encode("utf-16-be").hex(), ord(character)
+    units = [utf16[start : start + 4].encode() for start in range(0, len(utf16), 4)]
+    escapes = [
+        b"".join(_BACKSLASHES + b"u" + unit for unit in units),
+        b"".join(rb"(?:%%(?:25)?|%bx)%02x" % (_BACKSLASHES, byte) for byte in utf8),
+        rb"&#(?:x0*%x|0*%d);" % (code, code),
+    ]
+    if character in _ENTITIES:
+        escapes.append(f"&{_ENTITIES[character]};".encode())
+    if character in "\"'/\\\t\n\r":
+        escapes.append(rb"\\{1,3}?" + re.escape(_SHORT_ESCAPES.get(character, character)).encode())
+    if character == " ":
+        escapes.append(rb"\+")
+    return b"(?:(?i:%b)|%b)" % (b"|".join(escapes), re.escape(utf8))
