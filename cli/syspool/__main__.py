@@ -12,7 +12,17 @@ from typing import Annotated, Any
 import typer
 
 from syspool._commands import outbox, token, upkeep
-from syspool._commands.common import AsJson, File, Files, Payload, exit_with, group, json_object
+from syspool._commands.common import (
+    AllowHttp,
+    AsJson,
+    File,
+    Files,
+    Payload,
+    PolicyFile,
+    exit_with,
+    group,
+    json_object,
+)
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
 from syspool_protocol.errors import SyspoolError
@@ -62,11 +72,12 @@ def up(
     workers: Annotated[
         int, typer.Option(metavar="N", min=0, help="System workers. A shared one joins, unless 0.")
     ] = 1,
+    policy: PolicyFile = None,
 ) -> None:
     """Run Postgres, NATS, the server and workers on this machine."""
     from syspool import _up
 
-    _up.up(data, port=port, workers=workers)
+    _up.up(data, port=port, workers=workers, policy=policy)
 
 
 @app.command()
@@ -91,11 +102,12 @@ def worker(
         list[str] | None,
         typer.Option(metavar="PATH", help="A playbook to keep running, or `none`. Repeatable."),
     ] = None,
+    policy: PolicyFile = None,
 ) -> None:
     """Run a worker, configured by the environment."""
     from syspool_worker import WorkerSettings, run_worker
 
-    run_worker(WorkerSettings.from_env(**_given(pool=pool, residents=resident)))
+    run_worker(WorkerSettings.from_env(**_given(pool=pool, residents=resident, policy=policy)))
 
 
 @app.command()
@@ -123,16 +135,14 @@ def compile_(
 def run(
     file: File,
     payload: Payload = "{}",
-    allow_http: Annotated[
-        list[str] | None,
-        typer.Option(metavar="ORIGIN", help="Allow requests to scheme://host:port. Repeatable."),
-    ] = None,
+    allow_http: AllowHttp = None,
+    policy: PolicyFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Compile and run one playbook, with no server."""
     from syspool import _run
 
-    exit_with(_run.run(file, json_object(payload), allow_http or [], as_json=as_json))
+    exit_with(_run.run(file, json_object(payload), allow_http or [], policy, as_json=as_json))
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import signal
 import time
 from collections.abc import Iterator
@@ -39,7 +40,10 @@ class _Restarts:
 class Stack:
     """Use `running_stack` to get one."""
 
-    def __init__(self, folder: DataFolder, state: StackState, workers: int) -> None:
+    def __init__(
+        self, folder: DataFolder, state: StackState, workers: int, policy: Path | None = None
+    ) -> None:
+        self._policy = policy
         self.folder = folder
         self.token = state.token
         self.url = f"http://{LOOPBACK}:{state.ports['server']}"
@@ -107,24 +111,29 @@ class Stack:
     def worker(self, pool: str, number: int, *flags: str) -> Service:
         """A worker for this stack, not yet started."""
         name = f"worker-{pool}-{number}"
-        env = inherited_environment() | self.variables()
+        env = inherited_environment() | _policy_secrets(self._policy) | self.variables()
         env |= {"WORKER_ID": name, "WORKER_METRICS_BIND": f"{LOOPBACK}:0"}
         env.setdefault("SYSPOOL_DRAIN_SECONDS", "10")  # so that it ends before it would be killed
         del env[DATABASE_VARIABLE]
         arguments = ["worker", "--pool", pool, *flags]
+        if self._policy is not None:
+            arguments += ["--policy", str(self._policy.absolute())]
         return Service(name, arguments, env=env, run_folder=self.folder.run)
 
 
 @contextlib.contextmanager
-def running_stack(path: Path, *, port: int = 0, workers: int = 1) -> Iterator[Stack]:
+def running_stack(
+    path: Path, *, port: int = 0, workers: int = 1, policy: Path | None = None
+) -> Iterator[Stack]:
     """A stack that is ready for work, and is stopped in order on leaving. Port 0 is a free one."""
+    _policy_secrets(policy)  # a fault in the file stops the start here
     folder = DataFolder(path)
     with folder.locked() as state:
         folder.env_file.unlink(missing_ok=True)
         end_leftovers(folder.run)
         state.ports = _choose_ports(port, state.ports)
         folder.save(state)
-        stack = Stack(folder, state, workers)
+        stack = Stack(folder, state, workers, policy)
         try:
             stack.start()
             yield stack
@@ -154,6 +163,16 @@ def interrupt_on_termination() -> None:
 
 def _raise_interrupt() -> None:
     raise KeyboardInterrupt
+
+
+def _policy_secrets(file: Path | None) -> dict[str, str]:
+    """The variables that a policy names, which reach the workers whatever they are called."""
+    if file is None:
+        return {}
+    from syspool_worker import Policy
+
+    names = Policy(os.environ, file=file).variables
+    return {name: value for name, value in os.environ.items() if name in names}
 
 
 def _choose_ports(server_port: int, last_time: dict[str, int]) -> dict[str, int]:

@@ -8,11 +8,11 @@ from syspool._discovery import LocalStack, announced
 from syspool._stack import interrupt_on_termination, running_stack
 
 
-def up(data: Path, *, port: int, workers: int) -> None:
+def up(data: Path, *, port: int, workers: int, policy: Path | None) -> None:
     interrupt_on_termination()
     with (
         contextlib.suppress(KeyboardInterrupt),
-        running_stack(data, port=port, workers=workers) as stack,
+        running_stack(data, port=port, workers=workers, policy=policy) as stack,
         announced(LocalStack(url=stack.url, token=stack.token)),
     ):
         stack.folder.write_env(stack.variables())

@@ -6,10 +6,18 @@
     python      Python to `ir`: the code of steps, and the guest library in `library`
     backend     `ir` to WebAssembly, linked with runtime.wasm
 
-`pipeline` calls them in that order.
+`pipeline` calls them in that order. `read_model` lends the loader to other YAML files.
 """
 
 from syspool_compiler.diagnostics import CompileError, Diagnostic
 from syspool_compiler.pipeline import CompiledPlaybook, compile_playbook, fingerprint
+from syspool_compiler.typed_files import read_model
 
-__all__ = ["CompileError", "CompiledPlaybook", "Diagnostic", "compile_playbook", "fingerprint"]
+__all__ = [
+    "CompileError",
+    "CompiledPlaybook",
+    "Diagnostic",
+    "compile_playbook",
+    "fingerprint",
+    "read_model",
+]

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from syspool_protocol.logs import get_logger
 from syspool_worker.errors import BadSetting
-from syspool_worker.policy import format_origin
+from syspool_worker.origins import format_origin
 
 log = get_logger(__name__)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 from syspool_protocol.abi import GuestEvent, Job
 from syspool_worker.execution import Execution, Family, RunResult
 from syspool_worker.grant import Grant
+from syspool_worker.keychain import Keychain
 from syspool_worker.policy import Policy
 from syspool_worker.resolver import Resolver
 from syspool_worker.sandbox import Module
@@ -30,6 +31,7 @@ class Host:
     ) -> None:
         """Without `nats_url`, a NATS effect must name its own through a credential."""
         self.policy = policy
+        self.keychain = Keychain(policy)
         self.resolver = resolver
         self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
         self._nats_url = nats_url
@@ -51,7 +53,7 @@ class Host:
     def http(self) -> "HttpCapability":
         from syspool_worker.http_capability import HttpCapability
 
-        return HttpCapability(self.policy)
+        return HttpCapability(self.policy, self.keychain)
 
     @cached_property
     def jwt(self) -> "JwtCapability":

@@ -118,6 +118,7 @@ class Worker:
             asyncio.create_task(self._heads.follow(), name="versions"),
             asyncio.create_task(self._stay_registered(), name="heartbeat"),
             asyncio.create_task(self._report_failing_residents(), name="failures"),
+            asyncio.create_task(settings.policy.follow_file(), name="policy"),
         ]
         try:
             await self._watch(side_tasks)

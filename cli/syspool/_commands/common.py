@@ -14,6 +14,14 @@ Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Playbooks.
 Payload = Annotated[
     str, typer.Option(metavar="JSON", help="An object whose keys replace the workload's.")
 ]
+PolicyFile = Annotated[
+    Path | None,
+    typer.Option("--policy", metavar="FILE", help="What each namespace may do.", readable=False),
+]
+AllowHttp = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ORIGIN", help="Allow requests to scheme://host:port. Repeatable."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Answer in JSON.")]
 
 
