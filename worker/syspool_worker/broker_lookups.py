@@ -1,4 +1,4 @@
-"""The `nats` operations that are one request and one reply: streams and key-value buckets."""
+"""The `nats` operations that are requests with a reply: on streams, consumers and buckets."""
 
 import asyncio
 from fnmatch import fnmatchcase
@@ -6,17 +6,28 @@ from typing import Any
 
 import nats.errors
 import nats.js.errors
+import orjson
+from nats.aio.client import Client
 from nats.js import JetStreamContext
 from nats.js.kv import KeyValue
 
-from syspool_protocol.effects import NatsGetMessage, NatsKey, NatsKeys, NatsStreamInfo, Outcome
+from syspool_protocol.effects import (
+    NatsEnsureConsumer,
+    NatsEnsureStream,
+    NatsGetMessage,
+    NatsKey,
+    NatsKeys,
+    NatsStreamInfo,
+    Outcome,
+)
 from syspool_worker import broker_guards as guards
 from syspool_worker.bodies import as_utf8
 from syspool_worker.broker import TIMEOUT_SECONDS, Broker
-from syspool_worker.errors import BrokerUnavailable, EffectFailed, InvalidRequest
+from syspool_worker.errors import BrokerUnavailable, Denied, EffectFailed, InvalidRequest
 from syspool_worker.grant import Grant
 
-Lookup = NatsGetMessage | NatsStreamInfo | NatsKey | NatsKeys
+_Ensure = NatsEnsureStream | NatsEnsureConsumer
+Lookup = NatsGetMessage | NatsStreamInfo | _Ensure | NatsKey | NatsKeys
 
 
 async def perform(broker: Broker, request: Lookup, body: bytes, grant: Grant) -> Outcome:
@@ -33,6 +44,8 @@ async def perform(broker: Broker, request: Lookup, body: bytes, grant: Grant) ->
                     return await _get_message(jetstream, request)
                 case NatsStreamInfo():
                     return await _stream_info(jetstream, request)
+                case NatsEnsureStream() | NatsEnsureConsumer():
+                    return await _ensure(link.client, request)
                 case NatsKey():
                     return await _key(await jetstream.key_value(request.bucket), request, body)
                 case NatsKeys():
@@ -59,7 +72,12 @@ def _check(request: Lookup, grant: Grant) -> str:
         if isinstance(request, NatsKey):
             guards.check_key(request.key)
         return f"the bucket {request.bucket}"
+    if isinstance(request, _Ensure) and not grant.system_playbooks:
+        # A stream can be made to listen to any subject, or to copy any other stream.
+        raise Denied(request.operation, "only system/ playbooks create streams and consumers")
     guards.check_stream(request.stream, grant)
+    if isinstance(request, NatsEnsureConsumer):
+        guards.check_name("consumer", request.consumer)
     if isinstance(request, NatsGetMessage):
         if request.seq is None and request.subject is None and not request.last:
             raise InvalidRequest("js_get_msg needs seq, subject or last: true")
@@ -88,6 +106,38 @@ async def _stream_info(jetstream: JetStreamContext, request: NatsStreamInfo) -> 
     config = {name: getattr(info.config, name) for name in config_fields}
     state = {name: getattr(info.state, name) for name in state_fields}
     return Outcome(_success(stream=request.stream, config=config, state=state))
+
+
+async def _ensure(client: Client, request: _Ensure) -> Outcome:
+    """Leave alone what exists, since an operator may have tuned it."""
+    creation: dict[str, Any]
+    if isinstance(request, NatsEnsureStream):
+        kind, name = "STREAM", request.stream
+        creation = request.config | {"name": request.stream}
+    else:
+        kind, name = "CONSUMER", f"{request.stream}.{request.consumer}"
+        config = request.config | {"name": request.consumer, "durable_name": request.consumer}
+        creation = {"stream_name": request.stream, "config": config, "action": "create"}
+    try:
+        await _call_api(client, f"{kind}.INFO.{name}", {})
+    except nats.js.errors.NotFoundError:
+        await _call_api(client, f"{kind}.CREATE.{name}", creation)
+        return Outcome(_success(created=True))
+    return Outcome(_success(created=False))
+
+
+async def _call_api(client: Client, operation: str, request: dict[str, Any]) -> None:
+    """Without nats-py's models, which would drop in silence the settings that they do not know."""
+    try:
+        body = orjson.dumps(request)
+    except orjson.JSONEncodeError as error:
+        raise InvalidRequest(f"the config cannot be sent: {error}") from None
+    if len(body) > client.max_payload:
+        kind, code, message, _ = guards.too_large(len(body), client.max_payload)
+        raise EffectFailed(kind, code, message)
+    reply = await client.request(f"$JS.API.{operation}", body, TIMEOUT_SECONDS)
+    if refusal := orjson.loads(reply.data).get("error"):
+        nats.js.errors.APIError.from_error(refusal)
 
 
 async def _key(bucket: KeyValue, request: NatsKey, value: bytes) -> Outcome:
