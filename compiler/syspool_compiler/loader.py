@@ -6,6 +6,7 @@ valid JSON data. And limits are enforced while reading, before an alias can blow
 """
 
 import codecs
+import json
 import math
 import re
 from collections.abc import Iterator
@@ -27,6 +28,8 @@ _START = Position(1, 1)
 _TOO_DEEP = f"the nesting is deeper than the limit of {MOST_DEPTH}"
 _LINE_BREAK = re.compile("\r\n|[\n\r\x85\u2028\u2029]")  # those that PyYAML counts
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
+# Escapes are matched in turn, so that the second half of `\\\\` starts none.
+_ESCAPE = re.compile(r"(\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\.")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,10 +70,26 @@ def load(source: bytes | str, file: str) -> Document:
         message = f"the character U+{ord(forbidden[0]):04X} is not allowed in YAML"
         _refuse(report, _position_after(text[: forbidden.start()]), message)
     try:
-        root = _Composer(yaml.parse(text, _PARSER), report).document()
+        root = _Composer(yaml.parse(_join_surrogates(text), _PARSER), report).document()
     except yaml.MarkedYAMLError as error:
         _explain(error, report)
     return Document(text, root, report)
+
+
+def _join_surrogates(text: str) -> str:
+    """JSON escapes a character beyond U+FFFF as two surrogates, which YAML does not read."""
+    if "\\ud" not in text.lower():
+        return text
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+
+    def joined(escape: re.Match[str]) -> str:
+        pair = f'"{escape[1]}"'
+        return f"\\U{ord(json.loads(pair)):08X}" if escape[1] else escape[0]
+
+    return _ESCAPE.sub(joined, text)
 
 
 def _refuse(report: Report, at: Position, message: str, hint: str | None = None) -> NoReturn:

@@ -91,6 +91,23 @@ class NatsStreamInfo(_BrokerRequest):
     stream: str
 
 
+class NatsEnsureStream(_BrokerRequest):
+    """`config` is in the form of JetStream's API, and is used only if the stream is missing."""
+
+    operation: Literal["js_ensure_stream"]
+    stream: str
+    config: dict[str, Any] = {}
+
+
+class NatsEnsureConsumer(_BrokerRequest):
+    """As `NatsEnsureStream`, for a durable consumer."""
+
+    operation: Literal["js_ensure_consumer"]
+    stream: str
+    consumer: str
+    config: dict[str, Any] = {}
+
+
 class NatsKey(_BrokerRequest):
     """For `kv_put`, the frame's body is the value."""
 
@@ -106,7 +123,14 @@ class NatsKeys(_BrokerRequest):
 
 
 NatsRequest = Annotated[
-    NatsPublish | NatsConsume | NatsGetMessage | NatsStreamInfo | NatsKey | NatsKeys,
+    NatsPublish
+    | NatsConsume
+    | NatsGetMessage
+    | NatsStreamInfo
+    | NatsEnsureStream
+    | NatsEnsureConsumer
+    | NatsKey
+    | NatsKeys,
     Field(discriminator="operation"),
 ]
 

@@ -1,6 +1,7 @@
 """The names that syspool uses in NATS, and how its streams and consumers are set up."""
 
 import hashlib
+from collections.abc import Iterable
 
 from nats.js.api import (
     AckPolicy,
@@ -46,6 +47,16 @@ def event_subject(tenant: str | None, execution_id: int, shard_count: int) -> st
 
 def projector_consumer_name(shard: int) -> str:
     return f"system-projector-{shard}"
+
+
+def topology(
+    pools: Iterable[str], shard_count: int
+) -> list[tuple[StreamConfig, list[ConsumerConfig]]]:
+    """The platform's streams, each with its consumers."""
+    return [
+        (commands_stream(), [command_consumer(pool) for pool in pools]),
+        (events_stream(), [projector_consumer(shard) for shard in range(shard_count)]),
+    ]
 
 
 def commands_stream() -> StreamConfig:

@@ -9,10 +9,12 @@ from fastapi.exceptions import RequestValidationError
 
 from syspool_protocol import wire
 from syspool_server import (
+    bootstrap,
     cancellation,
     catalog,
     claims,
     cleanup,
+    config_routes,
     executions,
     incidents,
     outbox,
@@ -43,6 +45,8 @@ _PARTS = (
     schedules,
     incidents,
     cleanup,
+    config_routes,
+    bootstrap,
 )
 
 _probes = APIRouter(tags=["health"])

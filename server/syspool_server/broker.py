@@ -4,7 +4,7 @@ Nothing here is needed to accept work. What NATS misses, the reaper sends again.
 """
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import nats.errors
@@ -93,18 +93,14 @@ class Broker:
         """
         try:
             with self._translate_errors():
-                await self._ensure_stream(subjects.commands_stream())
-                for pool in self._settings.pools:
-                    consumer = subjects.command_consumer(pool)
-                    await self._ensure_consumer(subjects.COMMANDS_STREAM, consumer)
-                await self._ensure_stream(subjects.events_stream())
                 while await self._has_consumer(
                     subjects.EVENTS_STREAM, subjects.projector_consumer_name(shard_count)
                 ):
                     shard_count += 1
-                for shard in range(shard_count):
-                    consumer = subjects.projector_consumer(shard)
-                    await self._ensure_consumer(subjects.EVENTS_STREAM, consumer)
+                for stream, consumers in subjects.topology(self._settings.pools, shard_count):
+                    await self._ensure_stream(stream)
+                    for consumer in consumers:
+                        await self._ensure_consumer(str(stream.name), consumer)
         except BrokerUnavailable:
             self._in_place = False
             raise
@@ -159,6 +155,13 @@ class Broker:
                 return None
             except nats.errors.TimeoutError:
                 raise BrokerUnavailable(f"no answer came within {seconds:g} s") from None
+
+    async def broadcast(self, subject: str, messages: Sequence[bytes]) -> None:
+        """Publish to whoever is listening. On return the broker has them."""
+        with self._translate_errors():
+            for message in messages:
+                await self._client.publish(subject, message)
+            await self._client.flush(_TIMEOUT_SECONDS)
 
     async def announce(self, module: wire.ModuleRef) -> None:
         """Tell the workers that keep a playbook resident of its new version.

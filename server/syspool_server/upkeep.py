@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from syspool_protocol.logs import get_logger
-from syspool_server import incidents, outbox, reaper, turns
+from syspool_server import bootstrap, config_notices, incidents, outbox, reaper, turns
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.projection import settle_shard_count
 from syspool_server.services import Services
@@ -21,6 +21,8 @@ async def tend_broker(services: Services) -> None:
     async def chore() -> None:
         await settle_topology(services)
         await reaper.resend_notifications(services)
+        await config_notices.announce(services)
+        await bootstrap.summon_worker(services)
         await turns.call_up_all(services)
 
     await _repeat("broker", chore)

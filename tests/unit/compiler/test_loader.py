@@ -68,6 +68,15 @@ def test_keys_are_text_as_written():
     assert result_of(body) == {"on": 1, "200": 2, "null": 3, "1.50": 4}
 
 
+def test_json_with_escaped_surrogate_pairs():
+    text = "\U0001f600 \\ud83d\\ude00"
+    step = {"step": "start", "tool": {"kind": "noop", "result": text}}
+    document = {"apiVersion": "noetl.io/v2", "kind": "Playbook", "metadata": {"name": "json"}}
+    assert (
+        run_playbook(compile_playbook(json.dumps(document | {"workflow": [step]}))).result == text
+    )
+
+
 def test_anchors_and_merge_keys():
     body = """
         x-base: &base {kind: noop, result: base}
