@@ -72,14 +72,24 @@ class Client:
             raise InputError(f"not a catalog path: {error.errors()[0]['msg']}") from error
         return self.post("/api/execute", request, wire.ExecutionStarted)
 
+    def execution(self, execution_id: int, wait_ms: int = 0) -> tuple[wire.Execution, bytes]:
+        """The result is cut out of the reply, not decoded, so its text stays as it is."""
+        route = f"/api/executions/{execution_id}?include_events=false&wait_ms={wait_ms}"
+        members = {each.key: each.text for each in exact_json.members(self.call("GET", route))}
+        result = members.pop("result", b"null")
+        rest = b",".join(b'"%s":%s' % (str(key).encode(), text) for key, text in members.items())
+        return self._decode(wire.Execution, b"{%s}" % rest), result
+
     def wait(self, execution_id: int) -> Verdict:
         """Wait for the execution to end, through a restart of the server if need be."""
-        route = f"/api/executions/{execution_id}?include_events=false&wait_ms={_WAIT_MS}"
         outage_began: float | None = None
         while True:
             try:
-                if verdict := self._verdict(self.call("GET", route)):
-                    return verdict
+                execution, result = self.execution(execution_id, _WAIT_MS)
+                if execution.status == "COMPLETED":
+                    return Verdict(result)
+                if execution.status != "RUNNING":
+                    return Verdict(result, execution.error or f"it ended as {execution.status}")
                 outage_began = None
             except Unreachable as error:
                 outage_began = outage_began or time.monotonic()
@@ -104,18 +114,6 @@ class Client:
         while events := self.get(route + query, SetAsideEvents).events:
             yield from events
             query = f"?after={events[-1].set_aside_id}"
-
-    def _verdict(self, reply: bytes) -> Verdict | None:
-        """The result is cut out of the reply, not decoded, so its text stays as it is."""
-        members = {member.key: member.text for member in exact_json.members(reply)}
-        result = members.pop("result", b"null")
-        rest = b",".join(b'"%s":%s' % (str(key).encode(), text) for key, text in members.items())
-        execution = self._decode(wire.Execution, b"{%s}" % rest)
-        if execution.status == "RUNNING":
-            return None
-        if execution.status == "COMPLETED":
-            return Verdict(result)
-        return Verdict(result, execution.error or f"the execution ended as {execution.status}")
 
     def get(self, route: str, reply: type[wire.M]) -> wire.M:
         return self._decode(reply, self.call("GET", route))

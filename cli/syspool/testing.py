@@ -19,7 +19,7 @@ from typing import Any, Literal
 
 from syspool._script import Effect, Failure, Response, Script, UnscriptedEffect
 from syspool_compiler import CompiledPlaybook, compile_playbook
-from syspool_protocol.abi import Capability, Job
+from syspool_protocol.abi import Capability, Job, split_site
 from syspool_protocol.effects import Outcome
 from syspool_worker import Grant, Instance, Module, Turn
 
@@ -97,7 +97,10 @@ class _Driver:
             return False
         for request in turn.requests:
             effect = Effect(
-                str(request.capability), json.loads(request.head), request.body, run.elapsed
+                str(request.capability),
+                json.loads(split_site(request.head)[0]),
+                request.body,
+                run.elapsed,
             )
             if request.capability is Capability.TIMER:
                 outcome, seconds = Outcome(), effect.request["seconds"]

@@ -41,12 +41,22 @@ void mark_effect_roots(void) {
     mark_value(waiting);
 }
 
-/* The head is written as JSON. So is the body, unless it is a string, or None for no body. */
+/* Adds a last member to the head that has just been written: where the playbook asks for it. */
+static void put_site(Buffer *queue) {
+    queue->size--;
+    put_text(queue, queue->blob->bytes[queue->size - 1] == '{' ? "\"site\":" : ",\"site\":");
+    put_int(queue, current_site());
+    put_char(queue, '}');
+}
+
+/* The head, a dict, is written as JSON. So is the body, unless it is a string, or None for none. */
 static Value request(Buffer *queue, Value head, Value body) {
     uint32_t start = queue->size;
     FrameHeader header = {.id = ++last_id};
     buffer_extend(queue, sizeof header);
     bool written = put_json(queue, head);
+    if (written)
+        put_site(queue);
     header.head_size = queue->size - start - sizeof header;
     if (is_string(body))
         put_string(queue, as_string(body));

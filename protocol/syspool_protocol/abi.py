@@ -19,6 +19,7 @@ Every import is `noetl.<capability>(pointer, length) -> HostStatus`. A queued ca
 request frames. An immediate one fills the buffer before it returns.
 """
 
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, StrEnum
@@ -148,6 +149,33 @@ def read_requests(frames: bytes) -> Iterator[RequestFrame]:
         if offset > len(frames):
             raise InvalidModule("an effect frame is longer than its buffer")
         yield RequestFrame(effect_id, frames[head_start:body_start], frames[body_start:offset])
+
+
+_SITE = re.compile(rb',?"site":([0-9]{1,9})}\Z')
+
+
+def split_site(head: bytes) -> tuple[bytes, int]:
+    """A request's head without its optional last member `site`, and that: as in `trap_info`."""
+    found = _SITE.search(head, max(len(head) - 20, 0))
+    return (head, 0) if found is None else (head[: found.start()] + b"}", int(found[1]))
+
+
+def outcome_id(frame: bytes) -> int:
+    """The effect that an outcome frame answers."""
+    return int(_FRAME_HEADER.unpack_from(frame)[0])
+
+
+def outcome_head(frame: bytes) -> bytes:
+    _, head_length, _ = _FRAME_HEADER.unpack_from(frame)
+    return frame[_FRAME_HEADER.size : _FRAME_HEADER.size + head_length]
+
+
+def readdressed(frame: bytes, effect_id: int) -> bytes:
+    """The same outcome, for another effect."""
+    return (
+        _FRAME_HEADER.pack(effect_id, *_FRAME_HEADER.unpack_from(frame)[1:])
+        + frame[_FRAME_HEADER.size :]
+    )
 
 
 def outcome_frame(effect_id: int, head: bytes, bodies: Sequence[bytes] = ()) -> bytes:

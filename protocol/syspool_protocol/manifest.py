@@ -35,6 +35,10 @@ class Manifest(BaseModel, frozen=True):
     resident: Residency = Residency()
     source_map: tuple[Site, ...] = ()
 
+    def site(self, number: int) -> Site | None:
+        """The place that a module means by a site's number, which counts from 1."""
+        return self.source_map[number - 1] if 0 < number <= len(self.source_map) else None
+
 
 class _Versioned(BaseModel):
     abi: int

@@ -354,6 +354,7 @@ class Lease(Message, frozen=True):
     lease_seconds: float
 
 
+EFFECT_DENIED = "effect.denied"  # `payload` has `error`, `path` and, if it is known, `line`
 COMMAND_STARTED = "command.started"  # optional
 COMMAND_COMPLETED = "command.completed"  # ends the execution
 COMMAND_FAILED = "command.failed"  # ends the execution; `payload.error` says why
@@ -396,6 +397,7 @@ class EventBatch(Reporter, frozen=True):
     """`POST /api/events/batch`: stored in one transaction before the 202."""
 
     events: list[Event] = Field(min_length=1, max_length=MAX_BATCH_EVENTS)
+    journal_json: str | None = None  # Addition, if the batch ends the execution: see `journal`
 
 
 class BatchAccepted(Message, frozen=True):

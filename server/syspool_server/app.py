@@ -9,6 +9,7 @@ from fastapi.exceptions import RequestValidationError
 
 from syspool_protocol import wire
 from syspool_server import (
+    audit,
     bootstrap,
     cancellation,
     catalog,
@@ -41,6 +42,7 @@ _PARTS = (
     catalog,
     cancellation,
     tokens,
+    audit,
     workers,
     schedules,
     incidents,

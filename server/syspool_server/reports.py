@@ -21,6 +21,7 @@ from syspool_server.turns import call_up
 
 router = guarded_router("commands")
 _SQL = load_queries("commands")
+_AUDIT = load_queries("audit")
 
 _FINAL_STATUS: dict[str, Literal["COMPLETED", "FAILED"]] = {
     wire.COMMAND_COMPLETED: "COMPLETED",
@@ -63,7 +64,7 @@ async def post_event(body: wire.EventRequest, services: Injected) -> Response:
 async def post_events(body: wire.EventBatch, services: Injected) -> Response:
     """Store several events of one execution, all or none."""
     events = [(event, ("events", index)) for index, event in enumerate(body.events)]
-    _, ids = await _store(services, body, _read(events, body.worker_id))
+    _, ids = await _store(services, body, _read(events, body.worker_id), body.journal_json)
     accepted = wire.BatchAccepted(request_id=secrets.token_hex(12), event_ids=ids[: len(events)])
     return reply(accepted, 202)
 
@@ -128,7 +129,7 @@ def _summary(ending: Ending, payload: _Payload) -> dict[str, Any]:
 
 
 async def _store(
-    services: Services, reporter: wire.Reporter, report: _Report
+    services: Services, reporter: wire.Reporter, report: _Report, journal: str | None = None
 ) -> tuple[Command, list[int]]:
     """Return the command as it was found, and the new events' ids: none for a repeat."""
     async with services.database.transaction() as connection:
@@ -159,6 +160,10 @@ async def _store(
                     await history.end(report.ending, ids[-1])
             except Unstorable as error:
                 raise InvalidField((*report.ending_at, "result_json"), str(error)) from error
+            if journal is not None:
+                await connection.execute(
+                    _AUDIT["add_journal"], command.execution_id, journal.encode()
+                )
     if report.ending is not None and command.most_at_once is not None:
         await call_up(services, command.pool, command.namespace)
     return command, ids

@@ -12,11 +12,13 @@ To script its effects instead, drive an `Instance`: `run`, then `resume` until i
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from syspool_worker.divergence import Divergence, find_divergence, find_mismatch
 from syspool_worker.errors import BadSetting, CapabilityDenied, PlaybookNotFound
 from syspool_worker.execution import RunResult
 from syspool_worker.grant import Grant, Limits
 from syspool_worker.host import Host
 from syspool_worker.policy import Policy
+from syspool_worker.replay import Recording
 from syspool_worker.resolver import Resolved, Resolver
 from syspool_worker.sandbox import Instance, Module, Request, Turn
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BadSetting",
     "CapabilityDenied",
+    "Divergence",
     "Grant",
     "Host",
     "Instance",
@@ -34,12 +37,15 @@ __all__ = [
     "Module",
     "PlaybookNotFound",
     "Policy",
+    "Recording",
     "Request",
     "Resolved",
     "Resolver",
     "RunResult",
     "Turn",
     "WorkerSettings",
+    "find_divergence",
+    "find_mismatch",
     "run_worker",
 ]
 

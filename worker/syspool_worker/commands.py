@@ -6,7 +6,7 @@ import time
 from functools import partial
 
 from syspool_protocol import exact_json, wire
-from syspool_protocol.abi import GuestEvent, Job
+from syspool_protocol.abi import Job
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
 from syspool_worker.catalog import Heads, ModuleCache
@@ -15,32 +15,12 @@ from syspool_worker.errors import ServerRefused, ServerUnavailable
 from syspool_worker.execution import RunResult
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
+from syspool_worker.trail import MAX_TEXT_CHARACTERS, Trail
 
 log = get_logger(__name__)
 
-MAX_EVENTS = wire.MAX_BATCH_EVENTS - 1  # they travel with the event that ends the execution
-_MAX_TEXT_CHARACTERS = 8000
 # The command is gone, finished, deferred or another's. If need be, the server notifies again.
 _NOT_OURS = (404, 409)
-
-
-class _Journal:
-    """The first events of an execution, and a count of the rest."""
-
-    def __init__(self) -> None:
-        self.events: list[wire.Event] = []
-        self.dropped = 0
-
-    def add(self, event: GuestEvent) -> None:
-        if len(self.events) == MAX_EVENTS:
-            self.dropped += 1
-            return
-        payload = {}
-        if event.message is not None:
-            field = "error" if event.name == "step.failed" else "message"
-            payload[field] = event.message[:_MAX_TEXT_CHARACTERS]
-        step = event.step.replace("\0", "")[:512] or "playbook"
-        self.events.append(wire.Event(step=step, name=event.name, payload=payload))
 
 
 class CommandRunner:
@@ -75,16 +55,16 @@ class CommandRunner:
                 return
             raise
         started = time.monotonic()
-        journal = _Journal()
+        trail = Trail()
         async with asyncio.TaskGroup() as group:
-            work = group.create_task(self._execute(claim, journal))
+            work = group.create_task(self._execute(claim, trail))
             lease = group.create_task(self._keep_lease(claim, holder))
             await asyncio.wait((work, lease), return_when=asyncio.FIRST_COMPLETED)
             work.cancel()
             lease.cancel()
         ended = None
         if not work.cancelled():
-            ended = await self._report(claim, holder, work.result(), journal)
+            ended = await self._report(claim, holder, work.result(), trail)
         if ended is None:
             log.warning("claim_lost", execution_id=str(claim.execution_id))
             return
@@ -96,10 +76,10 @@ class CommandRunner:
             path=claim.module and claim.module.path,
             version=claim.module and claim.module.version,
             seconds=round(seconds, 4),
-            error=ended.error and ended.error[:_MAX_TEXT_CHARACTERS],
+            error=ended.error and ended.error[:MAX_TEXT_CHARACTERS],
         )
 
-    async def _execute(self, claim: wire.Claim, journal: _Journal) -> RunResult:
+    async def _execute(self, claim: wire.Claim, trail: Trail) -> RunResult:
         if claim.module is None:
             return RunResult(error="the server's claim names no compiled module")
         try:
@@ -115,7 +95,9 @@ class CommandRunner:
             shard_count=count,
         )
         payload = exact_json.dumps(claim.context.render_context.workload)
-        return await self._host.execute(module, payload, job, on_event=journal.add)
+        return await self._host.execute(
+            module, payload, job, on_event=trail.add, on_denial=trail.deny, recorder=trail.recorder
+        )
 
     async def _keep_lease(self, claim: wire.Claim, holder: wire.ClaimRequest) -> None:
         """Return only if the command has stopped being ours."""
@@ -131,27 +113,27 @@ class CommandRunner:
                     return
 
     async def _report(
-        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, journal: _Journal
+        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
     ) -> RunResult | None:
         """Return what was recorded, or None if the command is no longer ours."""
         try:
-            await self._send(claim, holder, ended, journal)
+            await self._send(claim, holder, ended, trail)
             return ended
         except ServerRefused as refusal:
             if refusal.status in _NOT_OURS:
                 return None
             # Running it again would only be refused again.
             ended = RunResult(error=ended.error or f"the result cannot be stored: {refusal}")
-        await self._send(claim, holder, ended, _Journal())
+        await self._send(claim, holder, ended, Trail())
         return ended
 
     async def _send(
-        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, journal: _Journal
+        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
     ) -> None:
         payload: wire.JsonObject = {"command_id": str(claim.meta.command_id)}
         if ended.error is not None:
-            payload["error"] = ended.error[:_MAX_TEXT_CHARACTERS]
-        if dropped := ended.events_dropped + journal.dropped:
+            payload["error"] = ended.error[:MAX_TEXT_CHARACTERS]
+        if dropped := ended.events_dropped + trail.dropped:
             payload["events_dropped"] = dropped
         ending = wire.Event(
             step=claim.node_name,
@@ -163,6 +145,7 @@ class CommandRunner:
             execution_id=claim.execution_id,
             worker_id=holder.worker_id,
             claim_id=holder.claim_id,
-            events=[*journal.events, ending],
+            events=[*trail.events, ending],
+            journal_json=trail.journal_json(ended),
         )
         await patiently(partial(self._server.post, "/api/events/batch", batch, wire.BatchAccepted))

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from syspool_protocol import effects
-from syspool_protocol.abi import Capability, GuestEvent, Job
+from syspool_protocol.abi import Capability, GuestEvent, Job, split_site
 from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.jwt_effects import JwtRequest
+from syspool_protocol.manifest import Site
 from syspool_worker.errors import (
     CapabilityDenied,
     EffectFailed,
@@ -27,6 +28,7 @@ from syspool_worker.errors import (
     internal_error,
 )
 from syspool_worker.grant import Grant
+from syspool_worker.recorder import Recorder
 from syspool_worker.resolver import Resolved
 from syspool_worker.sandbox import CpuMeter, Instance, Module, Request, Turn
 
@@ -49,6 +51,14 @@ _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
 }
 
 
+class Denial(NamedTuple):
+    """Something that a playbook asked for, and its grant did not allow."""
+
+    path: str
+    site: Site | None
+    message: str
+
+
 class RunResult(NamedTuple):
     """How an execution ended."""
 
@@ -68,6 +78,7 @@ class Family:
     """What an execution shares with the sub-playbooks below it."""
 
     on_event: Callable[[GuestEvent], None] | None
+    on_denial: Callable[[Denial], None] | None = None
     # One guest of a family computes at a time, so that calling children buys no more cores.
     computing: asyncio.Lock = field(default_factory=asyncio.Lock)
     children: int = 0
@@ -81,12 +92,15 @@ class Execution:
         grant: Grant,
         family: Family,
         parent: "Execution | None" = None,
+        recorder: Recorder | None = None,
     ) -> None:
         self._host = host
         self._module = module
         self._grant = grant
         self._family = family
         self._parent = parent
+        self._recorder = recorder
+        self._sites: dict[int, int] = {}  # of the effects in flight, if denials are reported
         self._depth: int = parent._depth + 1 if parent else 0
         self._meter: CpuMeter = CpuMeter()
         if parent and parent._grant.limits.cpu_seconds_in_all is not None:
@@ -107,8 +121,9 @@ class Execution:
     async def run(self, payload: bytes, job: Job) -> RunResult:
         self._job = job
         try:
-            instance = Instance(self._module, self._grant, meter=self._meter)
+            instance = self._instantiate()
         except CapabilityDenied as denial:
+            self._report_denial(str(denial))
             return RunResult(error=str(denial))
         deadline = self._grant.limits.deadline_seconds
         succeeded = False
@@ -122,10 +137,26 @@ class Execution:
         finally:
             await self._clean_up(instance, succeeded)
 
+    def _instantiate(self) -> Instance:
+        if (recorder := self._recorder) is None:
+            return Instance(self._module, self._grant, meter=self._meter)
+        recorder.begin(self._job, self._grant.limits)
+        return Instance(
+            self._module,
+            self._grant,
+            clock=recorder.clock,
+            random=recorder.random,
+            meter=self._meter,
+        )
+
     async def _drive(self, instance: Instance, payload: bytes) -> RunResult:
         dropped = 0
+        outcomes: list[bytes] = []
         turn = await self._compute(partial(instance.run, payload, self._job))
         while True:
+            if self._recorder is not None:
+                self._recorder.add_turn(outcomes, turn, self._module.manifest)
+            outcomes = []  # they can be large, and the wait long
             answer = turn.answer
             dropped += answer.events_dropped
             if self._family.on_event is not None:
@@ -137,7 +168,8 @@ class Execution:
                 error = answer.error or "the playbook failed"
                 return RunResult(turn.result, error, answer.step, answer.line, dropped)
             self._start_all(turn.requests)
-            turn = await self._compute(partial(instance.resume, await self._ready_outcomes()))
+            outcomes = await self._ready_outcomes()
+            turn = await self._compute(partial(instance.resume, outcomes))
 
     async def _ready_outcomes(self) -> list[bytes]:
         await self._outcome_ready.wait()
@@ -177,6 +209,8 @@ class Execution:
 
     def _start(self, request: Request) -> None:
         started = time.monotonic()
+        if self._family.on_denial is not None:
+            self._sites[request.id] = split_site(request.head)[1]
         try:
             head = _parse(request)
         except InvalidRequest as invalid:
@@ -190,8 +224,16 @@ class Execution:
         task.add_done_callback(self._tasks.discard)
 
     def _finish(self, effect_id: int, started: float, outcome: Outcome) -> None:
+        site = self._sites.pop(effect_id, 0)
+        if outcome.error is not None and outcome.error.kind == "denied":
+            self._report_denial(outcome.error.message, site)
         self._outcomes.append(outcome.frame(effect_id, int((time.monotonic() - started) * 1000)))
         self._outcome_ready.set()
+
+    def _report_denial(self, message: str, site: int = 0) -> None:
+        if self._family.on_denial is not None:
+            manifest = self._module.manifest
+            self._family.on_denial(Denial(manifest.path, manifest.site(site), message))
 
     async def _perform(self, request: Request, started: float, head: object) -> None:
         capability = request.capability

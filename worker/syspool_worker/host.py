@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from syspool_protocol.abi import GuestEvent, Job
-from syspool_worker.execution import Execution, Family, RunResult
+from syspool_worker.execution import Denial, Execution, Family, RunResult
 from syspool_worker.grant import Grant
 from syspool_worker.keychain import Keychain
 from syspool_worker.policy import Policy
+from syspool_worker.recorder import Recorder
 from syspool_worker.resolver import Resolver
 from syspool_worker.sandbox import Module
 
@@ -75,12 +76,16 @@ class Host:
         *,
         grant: Grant | None = None,
         on_event: Callable[[GuestEvent], None] | None = None,
+        on_denial: Callable[[Denial], None] | None = None,
+        recorder: Recorder | None = None,
     ) -> RunResult:
         """Run a module to its end, by default under the grant of its owner and the job's tenant.
 
         `payload` is a JSON object. Whatever the playbook does wrong is a failed result, not an
-        exception. `on_event` hears of steps and printed lines, those of sub-playbooks too.
+        exception. `on_event` hears of steps and printed lines, and `on_denial` of what the grant
+        refuses, in sub-playbooks too.
         """
         job = job or Job()
         grant = grant or self.policy.grant_for(module.manifest.path, job.tenant)
-        return await Execution(self, module, grant, Family(on_event)).run(payload, job)
+        execution = Execution(self, module, grant, Family(on_event, on_denial), recorder=recorder)
+        return await execution.run(payload, job)

@@ -1,0 +1,37 @@
+-- name: list
+select execution_id, catalog_id, path, version, parent_execution_id, status,
+       left(error, 500) as error, start_time, end_time, digest, tenant, started_by,
+       extract(epoch from coalesce(end_time, now()) - start_time)::float as duration_seconds
+from noetl.execution join noetl.catalog using (catalog_id) left join noetl.module using (catalog_id)
+where ($1::text is null or path = $1) and ($2::text is null or status = $2)
+  and ($3::text is null or tenant = $3) and ($4::bigint is null or execution_id < $4)
+order by execution_id desc
+limit $5;
+
+-- name: log
+-- An event is in the outbox from its commit, and in the log some time later.
+select distinct on (event_id) * from (
+    select event_id, created_at at time zone 'UTC' as created_at, event_type, node_name as step,
+           context, error, worker_id
+    from noetl.event
+    where execution_id = $1 and event_id > $2
+    union all
+    select event_id, created_at, payload ->> 'event_type', payload ->> 'node_name',
+           payload -> 'context', payload ->> 'error', payload ->> 'worker_id'
+    from noetl.outbox
+    where execution_id = $1 and event_id > $2
+) as entry
+order by event_id
+limit $3;
+
+-- name: add_journal
+insert into noetl.journal (execution_id, content) values ($1, $2);
+
+-- name: journal
+select content from noetl.journal where execution_id = $1;
+
+-- name: payload
+select payload from noetl.execution where execution_id = $1;
+
+-- name: module
+select wasm from noetl.module where catalog_id = $1;
