@@ -31,9 +31,7 @@ def replay(execution_id: int, against: Path | None, *, as_json: bool) -> bool:
         answer(_describe(name, divergence))
     else:
         counted = f"{effects:,} effect{'' if effects == 1 else 's'}"
-        answer(
-            f"same: {name} ends as execution {execution_id} did, {execution.status}, after {counted}"
-        )
+        answer(f"same: {name} ends as it did, {execution.status}, after {counted}")
     if recording.journal.interrupted:
         note(f"the replay stops where the host ended the execution: {recording.ended.error}")
     return divergence is None
