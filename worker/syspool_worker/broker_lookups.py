@@ -72,7 +72,7 @@ def _check(request: Lookup, grant: Grant) -> str:
         if isinstance(request, NatsKey):
             guards.check_key(request.key)
         return f"the bucket {request.bucket}"
-    if isinstance(request, _Ensure) and not grant.system_playbooks:
+    if isinstance(request, _Ensure) and not grant.is_system:
         # A stream can be made to listen to any subject, or to copy any other stream.
         raise Denied(request.operation, "only system/ playbooks create streams and consumers")
     guards.check_stream(request.stream, grant)
