@@ -7,6 +7,15 @@ from syspool_protocol.errors import InvalidModule
 HEADER = b"\0asm\1\0\0\0"
 CUSTOM_SECTION = 0
 
+_MOST_SECTIONS = 200
+# What people most often hand in by mistake. wasmtime serialises a module as ELF.
+_NOT_MODULES = {
+    b"\0asm": "a component, or another version of the format; give a core module",
+    b"\x7fELF": "native code, which is never loaded; give the .wasm that it was made from",
+    b"(": "WAT text; assemble it first, for example with wat2wasm",
+    b";;": "WAT text; assemble it first, for example with wat2wasm",
+}
+
 
 class Reader:
     """A cursor over bytes that never reads past their end."""
@@ -47,16 +56,27 @@ class Reader:
 def sections(wasm: bytes) -> Iterator[tuple[int, bytes]]:
     """Yield the id and the content of each section."""
     if not wasm.startswith(HEADER):
-        raise InvalidModule("not a WebAssembly module")
+        start = wasm[:1024].lstrip()
+        guesses = [
+            f": it is {what}" for mark, what in _NOT_MODULES.items() if start.startswith(mark)
+        ]
+        raise InvalidModule("not a WebAssembly module" + "".join(guesses))
     reader = Reader(wasm, len(HEADER))
-    while not reader.at_end():
+    for _ in range(_MOST_SECTIONS + 1):
+        if reader.at_end():
+            return
         yield reader.byte(), reader.sized()
+    raise InvalidModule(f"the module has more sections than the limit of {_MOST_SECTIONS}")
 
 
 def custom_section(wasm: bytes, name: str) -> bytes | None:
-    """Return the content of the first custom section of that name."""
+    """Return the content of the last custom section of that name.
+
+    The last, so that a section appended to a module overrules any that came with it.
+    """
+    found = None
     for section_id, content in sections(wasm):
         reader = Reader(content)
         if section_id == CUSTOM_SECTION and reader.sized() == name.encode():
-            return content[reader.offset :]
-    return None
+            found = content[reader.offset :]
+    return found

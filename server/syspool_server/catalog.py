@@ -1,15 +1,17 @@
 """The catalog: versions of playbooks, each stored with the module that it compiled to."""
 
-import asyncio
 import base64
 import re
 from contextlib import suppress
+from functools import partial
 
 import asyncpg
 from fastapi import Response
 
 from syspool_compiler import CompileError, compile_playbook
 from syspool_protocol import wire
+from syspool_protocol.compile_queue import compile_in_turn
+from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_server import entries, registration
@@ -35,15 +37,18 @@ async def register_playbook(
     body: wire.RegisterRequest, caller: Calling, services: Injected
 ) -> Response:
     """Compile a playbook and store it as the next version, unless it equals the latest."""
+    source, beside = _source(body.content), partial(_sent_file, body.files)
     try:
-        playbook = await asyncio.to_thread(
-            compile_playbook, _source(body.content), body.file or "content"
+        playbook = await compile_in_turn(
+            caller.tenant, partial(compile_playbook, source, body.file or "content", beside)
         )
     except CompileError as error:
         raise InvalidPlaybook(str(error)) from error
     await authorize(services, caller, "catalog.register", playbook.manifest.path)
     async with services.database.connection() as connection:
-        warnings = await check_registration(connection, caller, playbook)
+        warnings = await check_registration(
+            connection, caller, playbook.manifest.path, playbook.overrides
+        )
     module, changed = await registration.store(services, playbook, shipped=False)
     outcome = "registered" if changed else "is unchanged"
     return reply(
@@ -52,7 +57,7 @@ async def register_playbook(
             path=module.path,
             version=module.version,
             catalog_id=module.catalog_id,
-            kind="playbook",
+            kind=playbook.kind,
             changed=changed,
             digest=module.digest,
             warnings=[warning.render() for warning in playbook.warnings] + warnings,
@@ -136,6 +141,16 @@ def _source(content: str) -> bytes | str:
         with suppress(ValueError):
             return base64.b64decode(content)
     return content
+
+
+def _sent_file(files: dict[str, str], name: str) -> bytes:
+    """The server never reads a file of its own for a client."""
+    if name not in files:
+        raise SyspoolError(f"the file `{name}` was not sent: put it in `files`, in base64")
+    try:
+        return base64.b64decode("".join(files[name].split()), validate=True)
+    except ValueError as error:
+        raise SyspoolError(f"the file `{name}` in `files` is not base64: {error}") from error
 
 
 def _entry(row: asyncpg.Record) -> wire.CatalogEntry:

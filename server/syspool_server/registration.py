@@ -43,13 +43,18 @@ async def store(
         await connection.execute(_SQL["lock_path"], path)
         latest = await connection.fetchrow(_SQL["latest"], path)
         if latest is not None and latest["digest"] is not None and not latest["removed"]:
+            is_same = latest["digest"] == module_digest
             if shipped:
-                # By module rather than by text: a new compiler also makes an upgrade.
-                keep = not latest["shipped"] or latest["digest"] == module_digest
-            else:
+                # By module rather than by text: a new compiler also makes an upgrade. A release
+                # that the operator has rolled back from does not come back at a restart.
+                released = await connection.fetchval(_SQL["last_released"], path)
+                keep = not latest["shipped"] or is_same or released == module_digest
+            elif playbook.kind == "playbook":
                 keep = latest["content"] == playbook.text
+            else:
+                keep = is_same  # it covers the text, and the files that the text names
             if keep:
-                if shipped and latest["shipped"]:
+                if shipped and latest["shipped"] and is_same:
                     await connection.execute(_SQL["note_compiler"], latest["catalog_id"], compiler)
                 return wire.ModuleRef(path=path, **latest), False
         version = 1 if latest is None else latest["version"] + 1
@@ -66,6 +71,7 @@ async def store(
             compiler,
             playbook.overrides,
             playbook.overridable,
+            playbook.kind,
         )
     module = wire.ModuleRef(catalog_id=catalog_id, path=path, version=version, digest=module_digest)
     log.info("registered", path=path, version=version, digest=module_digest, shipped=shipped)

@@ -13,7 +13,7 @@ DATA_AT = 1024
 INPUT_AT = 8192
 
 
-def _quoted(data: bytes) -> str:
+def quoted(data: bytes) -> str:
     return '"' + "".join(f"\\{byte:02x}" for byte in data) + '"'
 
 
@@ -40,12 +40,12 @@ def wat_module(
     (module
       {imported}
       {fields}
-      (@custom "{SECTION_NAME}" {_quoted(manifest.model_dump_json().encode())})
+      (@custom "{SECTION_NAME}" {quoted(manifest.model_dump_json().encode())})
       (memory (export "memory") {pages})
       (global $cause (mut i64) (i64.const 0))
-      (data (i32.const 0) {_quoted(answer.encode())})
-      (data (i32.const 512) {_quoted(COMPLETED.encode())})
-      (data (i32.const {DATA_AT}) {_quoted(data)})
+      (data (i32.const 0) {quoted(answer.encode())})
+      (data (i32.const 512) {quoted(COMPLETED.encode())})
+      (data (i32.const {DATA_AT}) {quoted(data)})
       (func (export "alloc") (param i32) (result i32) (i32.const {INPUT_AT}))
       (func (export "set_job") (param i32 i32))
       (func (export "trap_info") (result i64)

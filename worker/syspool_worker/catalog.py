@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
-from collections import OrderedDict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from pydantic import ValidationError
 
 from syspool_protocol import wire
+from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.effects import PlaybookRequest
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
@@ -16,12 +17,12 @@ from syspool_protocol.manifest import digest
 from syspool_worker.control_plane import ControlPlane
 from syspool_worker.errors import Denied, PlaybookNotFound, ServerRefused, ServerUnavailable
 from syspool_worker.health import Health
+from syspool_worker.load_cache import Key, LoadCache
 from syspool_worker.resolver import Resolved
 from syspool_worker.sandbox import Module
 
 log = get_logger(__name__)
 
-CACHED_MODULES = 32
 POLL_SECONDS = 2  # behind the announcements, which can be missed
 _RETRY_SECONDS = 0.25
 
@@ -31,28 +32,19 @@ class ModuleCache:
 
     def __init__(self, server: ControlPlane) -> None:
         self._server = server
-        # Tasks, so that callers who ask at the same time share one download and one compilation.
-        self._loads: OrderedDict[tuple[str, int, str], asyncio.Task[Module]] = OrderedDict()
+        self._cache: LoadCache[Module] = LoadCache()
 
     async def get(self, ref: wire.ModuleRef) -> Module:
-        key = (ref.path, ref.version, ref.digest)
-        load = self._loads.get(key)
-        if load is None or (load.done() and load.exception()):
-            load = self._loads[key] = asyncio.create_task(self._load(ref))
-            # Each takes about 1 MB, and a superseded version is seldom asked for again.
-            for old in [k for k in self._loads if k[0] == ref.path and k[1] < ref.version]:
-                del self._loads[old]
-        self._loads.move_to_end(key)
-        if len(self._loads) > CACHED_MODULES:
-            self._loads.popitem(last=False)
-        return await asyncio.shield(load)
+        return await self._cache.get(
+            Key(ref.path, ref.version, ref.digest), partial(self._load, ref)
+        )
 
     async def _load(self, ref: wire.ModuleRef) -> Module:
         name = f"version {ref.version} of {ref.path}"
         wasm = await self._server.download(ref)
         if digest(wasm) != ref.digest:
             raise InvalidModule(f"the module of {name} does not match its digest")
-        module = await asyncio.to_thread(Module, wasm)
+        module = await compile_in_turn(ref.tenant, partial(Module, wasm))
         # The grant follows from the path in the manifest.
         if module.manifest.path != ref.path:
             raise InvalidModule(f"the module of {name} calls itself {module.manifest.path}")

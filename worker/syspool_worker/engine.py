@@ -21,12 +21,14 @@ from typing import Any
 import wasmtime
 from wasmtime import _bindings
 
+from syspool_protocol.module_outline import MOST_TABLE_ELEMENTS
+from syspool_protocol.module_trial import engine_config
+
 TICK_SECONDS = 0.05
 STACK_BYTES = 1024 * 1024
 MAX_INSTANCES = 2048
 
 _SLOT_BYTES = 2**32 + 2**26  # address space for one memory and its guard pages
-_TABLE_ELEMENTS = 20_000
 _WARM_SLOTS = 2
 # This much of a used memory is zeroed for its next guest rather than handed back. Faulting it in
 # again would double the guest's time for a batch of 1,000 rows.
@@ -45,7 +47,7 @@ def _pool_memories(config: wasmtime.Config) -> None:
     _bindings.wasmtime_pooling_allocation_config_total_memories_set(pool, MAX_INSTANCES)
     _bindings.wasmtime_pooling_allocation_config_total_tables_set(pool, MAX_INSTANCES)
     _bindings.wasmtime_pooling_allocation_config_total_stacks_set(pool, 0)
-    _bindings.wasmtime_pooling_allocation_config_table_elements_set(pool, _TABLE_ELEMENTS)
+    _bindings.wasmtime_pooling_allocation_config_table_elements_set(pool, MOST_TABLE_ELEMENTS)
     _bindings.wasmtime_pooling_allocation_config_max_unused_warm_slots_set(pool, _WARM_SLOTS)
     _bindings.wasmtime_pooling_allocation_config_linear_memory_keep_resident_set(pool, _WARM_BYTES)
     _bindings.wasmtime_pooling_allocation_config_table_keep_resident_set(pool, _WARM_BYTES)
@@ -55,12 +57,8 @@ def _pool_memories(config: wasmtime.Config) -> None:
 
 @functools.cache
 def _start_engine() -> wasmtime.Engine:
-    config = wasmtime.Config()
-    config.epoch_interruption = True
+    config = engine_config()
     config.max_wasm_stack = STACK_BYTES
-    # Each of these would give a module memory that the store's limit does not count.
-    config.wasm_threads = False
-    config.wasm_gc = False
     _pool_memories(config)
     started = wasmtime.Engine(config)
 
@@ -116,7 +114,7 @@ class Guest:
         self._store = store = wasmtime.Store(engine())
         store.set_limits(
             memory_size=memory_bytes,
-            table_elements=_TABLE_ELEMENTS,
+            table_elements=MOST_TABLE_ELEMENTS,
             instances=1,
             tables=1,
             memories=1,
@@ -156,9 +154,9 @@ class Guest:
 
     def _export(self, name: str) -> Any:
         if name not in self._exports:
-            item = _bindings.wasmtime_extern_t()
+            item, text = _bindings.wasmtime_extern_t(), name.encode()
             found = _bindings.wasmtime_instance_export_get(
-                self._store._context(), byref(self._instance), name.encode(), len(name), byref(item)
+                self._store._context(), byref(self._instance), text, len(text), byref(item)
             )
             assert found, name
             self._exports[name] = item.of

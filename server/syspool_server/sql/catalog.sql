@@ -11,7 +11,7 @@ limit 1;
 -- name: add_version
 with entry as (
     insert into noetl.catalog (path, version, kind, content, payload, meta, overrides, overridable)
-    values ($1, $2, 'playbook', $3, $4::jsonb, $4::jsonb -> 'metadata', $10, $11)
+    values ($1, $2, $12, $3, $4::jsonb, $4::jsonb -> 'metadata', $10, $11)
     returning catalog_id
 )
 insert into noetl.module (catalog_id, abi, digest, wasm, shipped, compiler)
@@ -58,3 +58,39 @@ from unnest($1::text[]) as wanted(path), lateral (
 
 -- name: module
 select digest, wasm from noetl.module where catalog_id = $1;
+
+-- name: versions
+select catalog_id, path, version, kind, digest, created_at, coalesce(shipped, false) as shipped,
+       restored_from, overrides
+from noetl.catalog left join noetl.module using (catalog_id)
+where ($1::text is null or path = $1) and ($2::text is null or starts_with(path, $2 || '/'))
+  and removed_at is null and catalog_id > $4
+  and (not $3 or catalog_id in (select catalog_id from noetl.head))
+order by catalog_id
+limit $5;
+
+-- name: restorable
+select catalog_id, digest, overrides
+from noetl.catalog join noetl.module using (catalog_id)
+where path = $1 and version = $2 and removed_at is null;
+
+-- name: restore
+-- The copy of a shipped version is shipped too, so later releases replace it again.
+with entry as (
+    insert into noetl.catalog (path, version, kind, content, payload, meta, overrides, overridable)
+    select path, $2, kind, content, payload, meta, overrides, overridable
+    from noetl.catalog where catalog_id = $1
+    returning catalog_id
+)
+insert into noetl.module (catalog_id, abi, digest, wasm, shipped, restored_from)
+select entry.catalog_id, abi, digest, wasm, shipped, old.version
+from entry, noetl.module join noetl.catalog as old using (catalog_id)
+where old.catalog_id = $1
+returning catalog_id;
+
+-- name: last_released
+-- The module that a release registered last, whatever has come after it.
+select digest from noetl.catalog join noetl.module using (catalog_id)
+where path = $1 and shipped and restored_from is null
+order by version desc
+limit 1;

@@ -5,7 +5,7 @@ import pytest
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.manifest import digest
 from syspool_protocol.wire import ModuleRef
-from syspool_worker import catalog
+from syspool_worker import catalog, load_cache
 from syspool_worker.control_plane import ControlPlane
 from syspool_worker.errors import ServerUnavailable
 from tests.support.recording_site import RecordingSite, Reply
@@ -39,7 +39,7 @@ async def test_callers_share_one_load(cache, site):
 
 
 async def test_superseded_and_least_used_modules_are_dropped(cache, site, monkeypatch):
-    monkeypatch.setattr(catalog, "CACHED_MODULES", 2)
+    monkeypatch.setattr(load_cache, "CACHED_MODULES", 2)
     for version in (1, 3, 1, 3, 2, 3, 1):
         await cache.get(ref(version))
     assert [request.target.split("/")[-2] for request in site.received] == list("13121")

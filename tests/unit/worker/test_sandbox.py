@@ -58,16 +58,21 @@ def test_an_import_outside_the_grant_is_not_linked():
 
 
 @pytest.mark.parametrize(
-    "name", ['"wasi_snapshot_preview1" "fd_close"', '"noetl" "nats"', '"noetl" "shell"']
+    ("name", "message"),
+    [
+        ('"wasi_snapshot_preview1" "fd_close"', "there is no WASI here"),
+        ('"noetl" "nats"', "not a capability it declares"),
+        ('"noetl" "shell"', "noetl.shell, but the syspool ABI has only these"),
+    ],
 )
-def test_an_undeclared_import_is_refused(name):
-    with pytest.raises(InvalidModule, match="not a capability it declares"):
+def test_an_undeclared_import_is_refused(name, message):
+    with pytest.raises(InvalidModule, match=message):
         Module(wat_module(fields=f"(import {name} (func (param i32 i32) (result i32)))"))
 
 
 def test_a_missing_export_is_named():
     with pytest.raises(InvalidModule, match="must export resume"):
-        Module(wat_module().replace(b"resume", b"resign"))
+        Module(asking(Capability.HTTP, frame(1)).replace(b"resume", b"resign"))
 
 
 def test_native_code_is_never_loaded():

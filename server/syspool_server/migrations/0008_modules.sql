@@ -1,0 +1,36 @@
+-- Ready-made modules, roll backs, and NoETL's plug-ins with what they store.
+
+insert into noetl.resource values ('wasmplaybook');
+
+alter table noetl.module add restored_from integer;  -- the version that a roll back copied
+
+create table noetl.plugin_module (
+    path text not null,
+    version integer not null,
+    digest text not null,
+    media_type text not null,
+    bytes bytea not null,
+    created_at timestamptz not null default now(),
+    primary key (path, version)
+);
+
+-- `data` is JSON text, kept exactly.
+create table noetl.result_store (
+    result_id bigint primary key default noetl.snowflake_id(),
+    execution_id bigint not null references noetl.execution on delete cascade,
+    name text not null,
+    scope text not null,
+    source_step text,
+    data bytea not null,
+    sha256 text not null,
+    created_at timestamptz not null default now(),
+    unique (execution_id, name)
+);
+
+create table noetl.object_store (
+    object_key text collate "C" primary key,  -- so that a prefix is a range of the index
+    digest text not null,
+    media_type text not null,
+    bytes bytea not null,
+    created_at timestamptz not null default now()
+);

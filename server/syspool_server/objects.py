@@ -1,0 +1,89 @@
+"""The store behind a plug-in's `object_put`: bytes by key, kept until they are deleted."""
+
+from typing import Annotated
+
+import asyncpg
+from fastapi import Query, Request, Response
+
+from syspool_protocol import wire
+from syspool_protocol.manifest import digest
+from syspool_protocol.plugin_wire import Key, ObjectList, ObjectStored, scoped_key
+from syspool_protocol.tenants import TenantName
+from syspool_server import quotas
+from syspool_server.access import authorize
+from syspool_server.callers import Calling
+from syspool_server.database import load_queries
+from syspool_server.errors import NotFound
+from syspool_server.routing import Limit, guarded_router, read_body, reply
+from syspool_server.services import Injected
+
+router = guarded_router("plug-ins")
+_SQL = load_queries("plugins")
+
+# It goes back out as a header.
+MediaType = Annotated[str, Query(max_length=200, pattern=r"^[!-~]+/[!-~]+( [!-~]+)*$")]
+
+
+@router.put("/api/internal/objects/{key:path}", response_model=ObjectStored)
+async def put_object(
+    key: Key,
+    request: Request,
+    services: Injected,
+    media_type: MediaType = "application/octet-stream",
+    tenant: TenantName | None = None,
+) -> Response:
+    """Store the body. With `tenant`, the key is put under that name, and its quota applies."""
+    content = await read_body(request, wire.MAX_BODY_BYTES)
+    stored = ObjectStored(key=scoped_key(key, tenant), digest=digest(content), bytes=len(content))
+    async with (
+        services.database.transaction() as connection,
+        quotas.within(connection, quotas.OBJECTS_OF_A_TENANT, tenant),
+    ):
+        await connection.execute(_SQL["put_object"], stored.key, stored.digest, media_type, content)
+    return reply(stored)
+
+
+@router.get("/api/objects", response_model=ObjectList)
+async def list_objects(
+    caller: Calling, services: Injected, prefix: str = "", after: str = "", limit: Limit = 100
+) -> Response:
+    """The keys that start with `prefix`, from after the key `after`."""
+    await authorize(services, caller, "object.list", prefix)
+    wanted = scoped_key(prefix, caller.tenant)
+    rows = await services.database.fetch(_SQL["objects"], wanted, after, limit)
+    return reply(ObjectList(objects=[ObjectStored(**row) for row in rows]))
+
+
+@router.get("/api/internal/objects/{key:path}", response_class=Response)
+@router.get("/api/objects/{key:path}", response_class=Response)
+async def fetch_object(key: str, caller: Calling, services: Injected) -> Response:
+    """The object, with its SHA-256 as the ETag."""
+    await authorize(services, caller, "object.read", key)
+    row = await services.database.fetch_one(_SQL["object"], scoped_key(key, caller.tenant))
+    if row is None:
+        raise _not_found(key)
+    return download(row)
+
+
+@router.delete("/api/objects/{key:path}", status_code=204)
+async def delete_object(key: str, caller: Calling, services: Injected) -> None:
+    """Delete an object."""
+    await authorize(services, caller, "object.delete", key)
+    if not await services.database.value(_SQL["delete_object"], scoped_key(key, caller.tenant)):
+        raise _not_found(key)
+
+
+def download(row: asyncpg.Record) -> Response:
+    """Stored bytes, which a browser must never take for a page of ours. Without them, a 304."""
+    headers = {
+        "ETag": f'"{row["digest"]}"',
+        "Content-Disposition": "attachment",
+        "X-Content-Type-Options": "nosniff",
+    }
+    if row["bytes"] is None:
+        return Response(status_code=304, headers=headers)
+    return Response(row["bytes"], headers={**headers, "Content-Type": row["media_type"]})
+
+
+def _not_found(key: str) -> NotFound:
+    return NotFound(f"there is no object with the key '{key}'")
