@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import history, outbox, token, upkeep
+from syspool._commands import catalog, history, outbox, token, upkeep
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -29,6 +29,7 @@ from syspool_protocol.errors import SyspoolError
 
 app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
 app.add_typer(history.commands)
+app.add_typer(catalog.catalog, name="catalog")
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")
 app.add_typer(token.token, name="token")

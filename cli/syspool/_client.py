@@ -2,7 +2,7 @@
 
 import base64
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
 import httpx
@@ -57,9 +57,15 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self._http.close()
 
-    def register(self, source: bytes, file: str) -> wire.Registered:
+    def register(
+        self, source: bytes, file: str, files: Mapping[str, bytes] | None = None
+    ) -> wire.Registered:
         # In base64, so that the compiler sees the file's own encoding.
-        request = wire.RegisterRequest(content=base64.b64encode(source).decode(), file=file[-500:])
+        request = wire.RegisterRequest(
+            content=base64.b64encode(source).decode(),
+            file=file[-500:],
+            files={name: base64.b64encode(each).decode() for name, each in (files or {}).items()},
+        )
         return self.post("/api/catalog/register", request, wire.Registered)
 
     def latest(self, path: str) -> wire.CatalogEntry:

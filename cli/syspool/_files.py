@@ -2,11 +2,13 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from syspool._errors import InputError
 
 _MAX_MEGABYTES = 64  # far above the compiler's own limit; this one is for files that never end
+_LONGEST_NAME = 512
 
 
 def read_bytes(file: Path) -> bytes:
@@ -18,6 +20,17 @@ def read_bytes(file: Path) -> bytes:
     if len(content) > _MAX_MEGABYTES * 2**20:
         raise InputError(f"cannot read {file}: it is larger than {_MAX_MEGABYTES} MiB")
     return content
+
+
+def beside(file: Path) -> Callable[[str], bytes]:
+    """Reads the files that a document names, relative to its folder."""
+
+    def read(name: str) -> bytes:
+        if not name.isprintable() or len(name) > _LONGEST_NAME:
+            raise InputError(f"{name[:100]!a} is not the name of a file")
+        return read_bytes(file.parent / name)
+
+    return read
 
 
 def write_bytes(file: Path, content: bytes) -> None:

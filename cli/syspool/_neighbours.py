@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from syspool._compiling import compile_file
 from syspool._console import note
 from syspool._errors import InputError
-from syspool._files import display_name, read_bytes
+from syspool._files import beside, display_name, read_bytes
 from syspool_compiler import CompiledPlaybook, CompileError, compile_playbook
 
 _SUFFIXES = (".yaml", ".yml")
@@ -94,4 +94,4 @@ def _declares(file: Path, path: str) -> bool:
     encodings = ("utf-8", "utf-16-le", "utf-16-be")
     if not any(path.encode(encoding, "replace") in source for encoding in encodings):
         return False
-    return compile_playbook(source, display_name(file)).manifest.path == path
+    return compile_playbook(source, display_name(file), beside(file)).manifest.path == path

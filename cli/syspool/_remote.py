@@ -14,17 +14,21 @@ from syspool._console import (
 )
 from syspool._discovery import find_server
 from syspool._errors import ApiError, InputError, Unreachable
-from syspool._files import display_name, read_bytes
+from syspool._files import beside, display_name, read_bytes
 from syspool_protocol import exact_json, wire
 
 
 def register(files: Sequence[Path]) -> bool:
     """A file that is refused does not hold back the others."""
+    from syspool_compiler import files_named
+
     all_registered = True
     with Client(find_server()) as client:
         for file in files:
             try:
-                entry = client.register(read_bytes(file), display_name(file))
+                source = read_bytes(file)
+                named = {name: beside(file)(name) for name in files_named(source)}
+                entry = client.register(source, display_name(file), named)
             except Unreachable:
                 raise
             except (ApiError, InputError) as error:

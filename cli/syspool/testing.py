@@ -17,6 +17,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
+from syspool._files import beside
 from syspool._script import Effect, Failure, Response, Script, UnscriptedEffect
 from syspool_compiler import CompiledPlaybook, compile_playbook
 from syspool_protocol.abi import Capability, Job, split_site
@@ -58,7 +59,9 @@ def run_playbook(
     for raises UnscriptedEffect. No grant is checked: every capability is there to be scripted.
     """
     if not isinstance(playbook, CompiledPlaybook):
-        playbook = compile_playbook(Path(playbook).read_bytes(), os.fspath(playbook))
+        playbook = compile_playbook(
+            Path(playbook).read_bytes(), os.fspath(playbook), beside(Path(playbook))
+        )
     driver = _Driver(script or Script())
     start = round(now.replace(tzinfo=now.tzinfo or UTC).timestamp() * 1_000_000) * 1000
     with Instance(

@@ -7,17 +7,22 @@
     backend     `ir` to WebAssembly, linked with runtime.wasm
 
 `pipeline` calls them in that order. `read_model` lends the loader to other YAML files.
+A ready-made module goes through `wasm_playbook` instead.
 """
 
+from syspool_compiler.beside import Beside, files_named
+from syspool_compiler.compiled import CompiledPlaybook
 from syspool_compiler.diagnostics import CompileError, Diagnostic
-from syspool_compiler.pipeline import CompiledPlaybook, compile_playbook, fingerprint
+from syspool_compiler.pipeline import compile_playbook, fingerprint
 from syspool_compiler.typed_files import read_model
 
 __all__ = [
+    "Beside",
     "CompileError",
     "CompiledPlaybook",
     "Diagnostic",
     "compile_playbook",
+    "files_named",
     "fingerprint",
     "read_model",
 ]

@@ -4,31 +4,22 @@ import functools
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import syspool_protocol
 from syspool_compiler import loader
 from syspool_compiler.backend import linker
-from syspool_compiler.diagnostics import Diagnostic, Report
-from syspool_compiler.nodes import Json, to_json
+from syspool_compiler.beside import Beside, no_files, text_at
+from syspool_compiler.compiled import CompiledPlaybook, compiled
+from syspool_compiler.diagnostics import Report
 from syspool_compiler.sites import Context
+from syspool_compiler.wasm_playbook import compile_wasm_playbook
 from syspool_compiler.workflow.lower_playbook import lower_playbook
 from syspool_compiler.workflow.model import Call, Playbook
 from syspool_compiler.workflow.read_playbook import read_playbook
+from syspool_compiler.workflow.read_plugins import with_plugin_capabilities
 from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
 from syspool_protocol.manifest import SECTION_NAME, Manifest, digest
-
-
-@dataclass(frozen=True)
-class CompiledPlaybook:
-    wasm: bytes
-    manifest: Manifest
-    text: str  # the source, decoded
-    document: dict[str, Json]  # the source, parsed
-    warnings: tuple[Diagnostic, ...]
-    overrides: str | None = None  # the system playbook that it asks to replace
-    overridable: bool = False
 
 
 @contextmanager
@@ -46,13 +37,25 @@ def _without_cycle_collection() -> Iterator[None]:
         gc.enable()
 
 
-@_without_cycle_collection()
-def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledPlaybook:
+def compile_playbook(
+    source: bytes | str, file: str = "<playbook>", beside: Beside = no_files
+) -> CompiledPlaybook:
     """Compile a playbook, or raise a CompileError that holds all of its faults.
 
     `file` is used in diagnostics only: the same source always gives the same module.
+    `beside` reads the files that the source names.
     """
-    document = loader.load(source, file)
+    with _without_cycle_collection():
+        document = loader.load(source, file)
+    match text_at(document.root, "kind"):
+        case "WasmPlaybook":
+            return compile_wasm_playbook(document, beside)
+        case _:
+            return _compile_workflow(document)
+
+
+@_without_cycle_collection()
+def _compile_workflow(document: loader.Document) -> CompiledPlaybook:
     report = document.report
     playbook = read_playbook(document.root, report)
     _check_declared_capabilities(playbook, report)
@@ -65,24 +68,16 @@ def compile_playbook(source: bytes | str, file: str = "<playbook>") -> CompiledP
     manifest = Manifest(
         path=playbook.identity.path,
         source_digest=digest(document.text.encode()),
-        capabilities=tuple(map(Capability, linked.imports)),
+        capabilities=with_plugin_capabilities(
+            set(map(Capability, linked.imports)), playbook.declared_capabilities or ()
+        ),
         resident=playbook.resident,
         source_map=tuple(program.sites),
     )
     wasm = linker.with_custom_section(
         linked.wasm, SECTION_NAME, manifest.model_dump_json().encode()
     )
-    parsed = to_json(document.root)
-    assert isinstance(parsed, dict)
-    return CompiledPlaybook(
-        wasm,
-        manifest,
-        document.text,
-        parsed,
-        report.diagnostics,
-        playbook.identity.overrides,
-        playbook.identity.overridable,
-    )
+    return compiled(document, playbook.identity, wasm, manifest)
 
 
 @functools.cache
@@ -97,6 +92,7 @@ def _check_declared_capabilities(playbook: Playbook, report: Report) -> None:
     if playbook.declared_capabilities is None:
         return
     needs_declaring = set(Capability) - AMBIENT_CAPABILITIES - playbook.declared_capabilities
+    needs_declaring.discard(Capability.WASM)  # a plug-in gets only what is declared
     for step in playbook.steps.values():
         for call in (task.work for task in step.tasks()):
             if isinstance(call, Call) and call.kind in needs_declaring:

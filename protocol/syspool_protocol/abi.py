@@ -47,10 +47,17 @@ class Capability(StrEnum):
     TIMER = "timer"
     CLOCK = "clock"  # immediate: nanoseconds since 1970 UTC, as a little-endian i64
     RANDOM = "random"  # immediate: random bytes
+    EVENT_PUBLISH = "event_publish"
+    RESULT_PUT = "result_put"
+    OBJECT_PUT = "object_put"
 
 
 # These reach nothing outside the execution, so a playbook need not declare them.
 AMBIENT_CAPABILITIES = frozenset({Capability.TIMER, Capability.CLOCK, Capability.RANDOM})
+# The imports of NoETL's plug-in ABI. A playbook holds them for the plug-ins that it calls.
+PLUGIN_CAPABILITIES = frozenset(
+    {Capability.EVENT_PUBLISH, Capability.RESULT_PUT, Capability.OBJECT_PUT}
+)
 
 
 class HostStatus(IntEnum):

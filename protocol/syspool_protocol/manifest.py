@@ -1,7 +1,7 @@
 """What a module says about itself, in a custom section."""
 
 import hashlib
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
@@ -27,6 +27,14 @@ class Residency(BaseModel, frozen=True, extra="forbid"):
     sharded: bool = False  # that many for each shard
 
 
+class Calling(BaseModel, frozen=True):
+    """How to call a module."""
+
+    abi: Literal["syspool", "plugin"] = "syspool"
+    entry: str = "run"
+    result: Literal["base64", "json"] = "base64"  # what becomes of a plug-in's output
+
+
 class Manifest(BaseModel, frozen=True):
     abi: int = ABI_VERSION
     path: str
@@ -34,6 +42,7 @@ class Manifest(BaseModel, frozen=True):
     capabilities: tuple[Capability, ...] = ()
     resident: Residency = Residency()
     source_map: tuple[Site, ...] = ()
+    supplied: Calling | None = None  # for a module that came ready-made
 
     def site(self, number: int) -> Site | None:
         """The place that a module means by a site's number, which counts from 1."""

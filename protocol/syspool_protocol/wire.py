@@ -115,6 +115,7 @@ class RegisterRequest(Message, frozen=True):
     content: str  # YAML, or base64 of the file's bytes in whatever encoding they have
     resource_type: Name | None = None
     file: Name | None = None  # Addition: what diagnostics call the source
+    files: dict[Name, str] = {}  # Addition: in base64, those that the source names
 
 
 class Registered(Message, frozen=True):

@@ -1,6 +1,5 @@
 """What a caller may put in the catalog: under which paths, and in place of which playbooks."""
 
-from syspool_compiler import CompiledPlaybook
 from syspool_protocol.tenants import tenant_path_fault
 from syspool_server import entries
 from syspool_server.callers import Caller
@@ -9,10 +8,9 @@ from syspool_server.errors import Forbidden
 
 
 async def check_registration(
-    connection: Connection, caller: Caller, playbook: CompiledPlaybook
+    connection: Connection, caller: Caller, path: str, target: str | None
 ) -> list[str]:
     """Refuse what is not the caller's to register. Return warnings about the rest."""
-    path, target = playbook.manifest.path, playbook.overrides
     if caller.tenant is not None and (fault := tenant_path_fault(caller.tenant, path)):
         raise Forbidden(f"cannot register {path!a}: {fault}")
     if target is None:

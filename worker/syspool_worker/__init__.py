@@ -17,6 +17,7 @@ from syspool_worker.errors import BadSetting, CapabilityDenied, PlaybookNotFound
 from syspool_worker.execution import RunResult
 from syspool_worker.grant import Grant, Limits
 from syspool_worker.host import Host
+from syspool_worker.plugin_files import PluginFiles
 from syspool_worker.policy import Policy
 from syspool_worker.replay import Recording
 from syspool_worker.resolver import Resolved, Resolver
@@ -36,6 +37,7 @@ __all__ = [
     "Limits",
     "Module",
     "PlaybookNotFound",
+    "PluginFiles",
     "Policy",
     "Recording",
     "Request",

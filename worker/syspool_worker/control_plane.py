@@ -38,7 +38,7 @@ class ControlPlane:
         if len(body) > wire.MAX_BODY_BYTES:
             limit = wire.MAX_BODY_BYTES // 2**20
             raise ServerRefused(413, f"{len(body)} bytes are over the limit of {limit} MiB")
-        content = await self._send("POST", route, body)
+        content = (await self.send("POST", route, body)).content
         try:
             return wire.decode(reply, content)
         except (MalformedJson, ValidationError) as error:
@@ -46,16 +46,22 @@ class ControlPlane:
             raise ServerUnavailable(message) from error
 
     async def download(self, module: wire.ModuleRef) -> bytes:
-        return await self._send("GET", f"/api/internal/catalog/{module.catalog_id}/module")
+        return (await self.send("GET", f"/api/internal/catalog/{module.catalog_id}/module")).content
 
-    async def _send(self, method: str, route: str, body: bytes | None = None) -> bytes:
+    async def send(
+        self,
+        method: str,
+        route: str,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> httpx.Response:
         try:
-            response = await self._client.request(method, route, content=body)
+            response = await self._client.request(method, route, content=body, headers=headers)
         except httpx.HTTPError as error:
             reason = str(error) or type(error).__name__
             raise ServerUnavailable(f"cannot reach the server at {self._url}: {reason}") from error
-        if response.is_success:
-            return response.content
+        if response.is_success or response.status_code == httpx.codes.NOT_MODIFIED:
+            return response
         status, reason = response.status_code, wire.describe_refusal(response.content)
         if status in _TEMPORARY_STATUSES:
             raise ServerUnavailable(f"the server answered {status}: {reason}")

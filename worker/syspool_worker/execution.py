@@ -20,6 +20,7 @@ from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.jwt_effects import JwtRequest
 from syspool_protocol.manifest import Site
+from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest, PluginWrite
 from syspool_worker.errors import (
     CapabilityDenied,
     EffectFailed,
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 MAX_DEPTH = 8
 MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any depth
 # Further effects of these kinds wait their turn: each holds a socket, an instance or a core.
-_AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.JWT: 1}
+_AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.WASM: 32, Capability.JWT: 1}
 
 _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     Capability.HTTP: TypeAdapter(effects.HttpRequest),
@@ -48,6 +49,8 @@ _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
     Capability.JWT: TypeAdapter(JwtRequest),
     Capability.TIMER: TypeAdapter(effects.TimerRequest),
+    Capability.WASM: TypeAdapter(PluginRequest),
+    **{capability: TypeAdapter(model) for capability, model in PLUGIN_WRITES.items()},
 }
 
 
@@ -259,6 +262,8 @@ class Execution:
                 return Outcome()
             case effects.PlaybookRequest():
                 return await self._call_playbook(head, body)
+            case PluginWrite():
+                return await self._host.plugins.write(head, body, self._module.manifest, self._job)
             case _:
                 return await self._session.perform(head, body)
 
@@ -294,6 +299,10 @@ class Execution:
 
     async def _resolve(self, request: effects.PlaybookRequest) -> Resolved:
         policy, resolver = self._host.policy, self._host.resolver
+        if isinstance(request, PluginRequest):
+            policy.check_callable(self._grant, request.path)
+            granted = self._grant.capabilities.intersection(self._module.manifest.capabilities)
+            return await self._host.plugins.resolve(request, granted, self._job.tenant)
         if request.catalog_id is None:
             if request.path is None:
                 raise InvalidRequest("a playbook call needs a path or a catalog_id")

@@ -9,6 +9,7 @@ from syspool_protocol.abi import GuestEvent, Job
 from syspool_worker.execution import Denial, Execution, Family, RunResult
 from syspool_worker.grant import Grant
 from syspool_worker.keychain import Keychain
+from syspool_worker.plugin_capability import PluginBackend, PluginCapability
 from syspool_worker.policy import Policy
 from syspool_worker.recorder import Recorder
 from syspool_worker.resolver import Resolver
@@ -28,12 +29,18 @@ class Host:
     """Runs modules under a policy. Use it as an async context manager."""
 
     def __init__(
-        self, policy: Policy, *, resolver: Resolver | None = None, nats_url: str | None = None
+        self,
+        policy: Policy,
+        *,
+        resolver: Resolver | None = None,
+        nats_url: str | None = None,
+        plugins: PluginBackend | None = None,
     ) -> None:
         """Without `nats_url`, a NATS effect must name its own through a credential."""
         self.policy = policy
         self.keychain = Keychain(policy)
         self.resolver = resolver
+        self.plugins = PluginCapability(plugins)
         self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
         self._nats_url = nats_url
 

@@ -31,6 +31,7 @@ from syspool_worker.failure_streaks import report_streaks
 from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
+from syspool_worker.plugin_registry import PluginRegistry
 from syspool_worker.residents import Resident
 from syspool_worker.settings import WorkerSettings
 
@@ -60,7 +61,12 @@ async def _serve(settings: WorkerSettings) -> None:
     server = ControlPlane(settings.server_url, settings.token)
     modules = ModuleCache(server)
     try:
-        async with Host(settings.policy, resolver=modules, nats_url=settings.nats_url) as host:
+        async with Host(
+            settings.policy,
+            resolver=modules,
+            nats_url=settings.nats_url,
+            plugins=PluginRegistry(server),
+        ) as host:
             await Worker(settings, server, modules, host).run()
     finally:
         await server.close()

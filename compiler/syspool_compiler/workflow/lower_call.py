@@ -13,10 +13,15 @@ from syspool_compiler.workflow.names import Names, Table
 from syspool_protocol.effects import HttpRequest, PlaybookRequest
 
 _NO_INPUTS = Table(ir.NONE)
-_OUTCOME_READERS = {"http": "tools.http_outcome", "playbook": "tools.playbook_outcome"}
+_OUTCOME_READERS = {
+    "http": "tools.http_outcome",
+    "playbook": "tools.playbook_outcome",
+    "wasm": "tools.playbook_outcome",
+}
 _USUAL_TIMEOUTS = {
     "http": HttpRequest.model_fields["timeout"].default,
     "playbook": PlaybookRequest.model_fields["timeout"].default,
+    "wasm": PlaybookRequest.model_fields["timeout"].default,
 }
 
 
@@ -35,7 +40,7 @@ def lower_call(
     if deadline is not None and call.kind in _USUAL_TIMEOUTS:
         usual = ir.Constant(_USUAL_TIMEOUTS[call.kind])
         helper(builder, "deadlines.Deadline.shorten_timeout", deadline, parameters, usual)
-    payload = [(names.inputs or _NO_INPUTS).slot] if call.kind == "playbook" else []
+    payload = [(names.inputs or _NO_INPUTS).slot] if call.kind in ("playbook", "wasm") else []
     helper(builder, f"tools.request_{call.kind}", parameters, *payload)
     builder.yield_value()
     return helper(builder, _OUTCOME_READERS.get(call.kind, "tools.reply"))

@@ -11,6 +11,7 @@ from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence, describe
 from syspool_compiler.python.step import Import
 from syspool_compiler.workflow.fields import Fields, as_name, as_seconds, is_computed
 from syspool_compiler.workflow.model import Call
+from syspool_compiler.workflow.read_plugins import read_plugin
 from syspool_protocol import effects
 from syspool_protocol.credential_effects import CredentialRequest
 from syspool_protocol.jwt_effects import JwtRequest
@@ -32,7 +33,6 @@ _UNAVAILABLE = {
     ),
     "secrets": ("secrets never enter the sandbox", "name the secret in a tool's `auth`"),
     "rhai": ("the sandbox has no Rhai interpreter", "use `python`"),
-    "wasm": ("one module cannot load another", "use `playbook`"),
     "iterator": ("it is a form of loop", "give the step a `loop`"),
     "task_sequence": ("it is a form of pipeline", "make `tool` a list of tasks"),
     "playbooks": ("it is an old spelling", "use `playbook`"),
@@ -200,6 +200,13 @@ def _playbook(fields: Fields) -> Call:
     return _with_input(call, fields, "payload")
 
 
+def _wasm(fields: Fields) -> Call:
+    plugin = fields.nested("plugin")
+    call = Call(fields.at, "wasm", read_plugin(plugin) if plugin.is_mapping else {})
+    _take_timeout(call, fields)
+    return _with_input(call, fields)
+
+
 def _python(fields: Fields) -> Call:
     call = Call(fields.at, "python", imports=_libs(fields.take("libs"), fields.report))
     fields.ignore("assert")
@@ -271,4 +278,5 @@ CALL_READERS: dict[str, Callable[[Fields], Call]] = {
     "queue": partial(_host_call, "queue", QueueRequest),
     "subscription": _subscription,
     "system_call": _system_call,
+    "wasm": _wasm,
 }

@@ -5,6 +5,7 @@ from syspool_compiler.nodes import Node, Scalar, Sequence, describe
 from syspool_compiler.workflow.fields import Fields, as_name
 from syspool_compiler.workflow.model import Playbook, Step
 from syspool_compiler.workflow.read_identity import read_identity
+from syspool_compiler.workflow.read_plugins import bind_plugins
 from syspool_compiler.workflow.read_schedule import read_schedule
 from syspool_compiler.workflow.read_steps import read_step
 from syspool_compiler.workflow.read_tools import ToolReader
@@ -12,6 +13,7 @@ from syspool_protocol.abi import Capability
 from syspool_protocol.manifest import Residency
 
 API_VERSIONS = ("noetl.io/v2", "noetl.io/v10")
+KINDS = ("Playbook", "WasmPlaybook")
 MOST_COPIES = 16
 
 _RESERVED_FOR_ANCHORS = ("x-", "_", ".")
@@ -19,7 +21,7 @@ _RESERVED_FOR_ANCHORS = ("x-", "_", ".")
 
 def read_playbook(root: Node, report: Report) -> Playbook:
     fields = Fields(root, "a playbook", report)
-    for key, choices in (("apiVersion", API_VERSIONS), ("kind", ("Playbook",))):
+    for key, choices in (("apiVersion", API_VERSIONS), ("kind", KINDS)):
         if fields.take(key, required=True):
             fields.choice(key, choices, choices[0])
     metadata = Fields(fields.take("metadata", required=True), "`metadata`", report, fields.at)
@@ -27,21 +29,26 @@ def read_playbook(root: Node, report: Report) -> Playbook:
     read_schedule(metadata, identity.path)
     workload = fields.nested("workload")
     tools = ToolReader(report, identity.path, fields.items("workbook"))
-    steps = _steps(fields, tools)
     executor = fields.nested("executor")
+    steps = _steps(fields, tools) if "workflow" in fields or "plugin" not in executor else {}
+    steps = bind_plugins(steps, executor, lambda node: read_step(node, tools, report))
     fields.ignore("keychain")
-    # NoETL keeps unknown keys at the top, and people put their YAML anchors there.
-    for key in fields.unknown():
-        if not key.startswith(_RESERVED_FOR_ANCHORS):
-            report.warn(fields.key_at(key), f"`{key}` has no effect", fields.hint_for(key))
+    warn_of_unknown_keys(fields)
     return Playbook(
         identity=identity,
         workload=workload.mapping if workload.is_mapping else None,
         steps=steps,
         entry=_entry(executor.nested("spec"), steps),
-        resident=_residency(metadata),
-        declared_capabilities=_capabilities(executor),
+        resident=read_residency(metadata),
+        declared_capabilities=read_capabilities(executor),
     )
+
+
+def warn_of_unknown_keys(fields: Fields) -> None:
+    # NoETL keeps unknown keys at the top, and people put their YAML anchors there.
+    for key in fields.unknown():
+        if not key.startswith(_RESERVED_FOR_ANCHORS):
+            fields.report.warn(fields.key_at(key), f"`{key}` has no effect", fields.hint_for(key))
 
 
 def _steps(fields: Fields, tools: ToolReader) -> dict[str, Step]:
@@ -82,7 +89,7 @@ def _entry(spec: Fields, steps: dict[str, Step]) -> str:
     return "start" if "start" in steps else next(iter(steps), "")
 
 
-def _residency(metadata: Fields) -> Residency:
+def read_residency(metadata: Fields) -> Residency:
     fields = metadata.nested("resident")
     copies, sharded = fields.take("copies"), fields.take("sharded")
     fields.finish()
@@ -102,7 +109,7 @@ def _residency(metadata: Fields) -> Residency:
     return Residency(copies=count, sharded=is_sharded is True)
 
 
-def _capabilities(executor: Fields) -> frozenset[str] | None:
+def read_capabilities(executor: Fields) -> frozenset[str] | None:
     if "capabilities" not in executor:
         return None
     known = [capability.value for capability in Capability]

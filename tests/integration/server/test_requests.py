@@ -110,6 +110,7 @@ async def test_no_value_in_any_field_of_any_route_is_a_server_error(server):
     }
     fields = b",".join(f"{json.dumps(k)}:{json.dumps(v)}".encode() for k, v in good.items())
     ids = {"execution_id": execution_id, "event_id": event_id, "catalog_id": 1}
+    ids |= {"path": "shop/hello", "key": "a/b", "name": "a"}
 
     for method, path, operation, schemas in await operations(server):
         url = path.format(**ids)
