@@ -72,12 +72,14 @@ async def get_status(services: Injected) -> Response:
 
 @router.get("/api/internal/bootstrap/topology")
 async def get_topology(services: Injected) -> Response:
-    """The platform's streams, each with its consumers, in the form of JetStream's API."""
-    streams = [
-        {"config": stream.as_dict(), "consumers": [each.as_dict() for each in consumers]}
-        for stream, consumers in subjects.topology(services.settings.pools, services.shard_count)
+    """The platform's streams and consumers, in the form of JetStream's API."""
+    topology = subjects.topology(services.settings.pools, services.shard_count)
+    consumers = [
+        {"stream": stream.name, "config": consumer.as_dict()}
+        for stream, of_stream in topology
+        for consumer in of_stream
     ]
-    return reply({"streams": streams})
+    return reply({"streams": [stream.as_dict() for stream, _ in topology], "consumers": consumers})
 
 
 @router.post("/api/internal/bootstrap/declare", response_model=wire.Message)
