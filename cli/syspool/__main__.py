@@ -11,10 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import catalog, history, outbox, token, upkeep
+from syspool._commands import bootstrap, catalog, config, history, outbox, token, upkeep
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
+    BootstrapPath,
     File,
     Files,
     Payload,
@@ -28,6 +29,8 @@ from syspool._errors import UsageError
 from syspool_protocol.errors import SyspoolError
 
 app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
+app.add_typer(bootstrap.app, name="bootstrap")
+app.add_typer(config.app, name="config")
 app.add_typer(history.commands)
 app.add_typer(catalog.catalog, name="catalog")
 app.add_typer(outbox.outbox, name="outbox")
@@ -75,11 +78,14 @@ def up(
         int, typer.Option(metavar="N", min=0, help="System workers. A shared one joins, unless 0.")
     ] = 1,
     policy: PolicyFile = None,
+    bootstrap: BootstrapPath = None,
 ) -> None:
     """Run Postgres, NATS, the server and workers on this machine."""
     from syspool import _up
 
-    _up.up(data, port=port, workers=workers, policy=policy)
+    if bootstrap is not None and not workers:
+        raise UsageError("--bootstrap needs a system worker, so --workers cannot be 0")
+    _up.up(data, port=port, workers=workers, policy=policy, bootstrap=bootstrap)
 
 
 @app.command()
@@ -105,11 +111,15 @@ def worker(
         typer.Option(metavar="PATH", help="A playbook to keep running, or `none`. Repeatable."),
     ] = None,
     policy: PolicyFile = None,
+    bootstrap: BootstrapPath = None,
 ) -> None:
     """Run a worker, configured by the environment."""
+    import syspool_worker
     from syspool_worker import WorkerSettings, run_worker
 
-    run_worker(WorkerSettings.from_env(**_given(pool=pool, residents=resident, policy=policy)))
+    file = None if bootstrap is None else syspool_worker.BootstrapFile(bootstrap)
+    settings = WorkerSettings.from_env(**_given(pool=pool, residents=resident, policy=policy))
+    run_worker(settings, file)
 
 
 @app.command()

@@ -41,7 +41,12 @@ class Stack:
     """Use `running_stack` to get one."""
 
     def __init__(
-        self, folder: DataFolder, state: StackState, workers: int, policy: Path | None = None
+        self,
+        folder: DataFolder,
+        state: StackState,
+        workers: int,
+        policy: Path | None = None,
+        bootstrap: Path | None = None,
     ) -> None:
         self._policy = policy
         self.folder = folder
@@ -65,7 +70,8 @@ class Stack:
             env=inherited_environment() | self.variables(),
             run_folder=folder.run,
         )
-        self.workers = [self.worker("system", number) for number in range(1, workers + 1)]
+        flags = [] if bootstrap is None else ["--bootstrap", str(bootstrap.absolute())]
+        self.workers = [self.worker("system", number, *flags) for number in range(1, workers + 1)]
         if workers:
             self.workers.append(self.worker("shared", 1))
         # Each tier needs those before it.
@@ -123,17 +129,26 @@ class Stack:
 
 @contextlib.contextmanager
 def running_stack(
-    path: Path, *, port: int = 0, workers: int = 1, policy: Path | None = None
+    path: Path,
+    *,
+    port: int = 0,
+    workers: int = 1,
+    policy: Path | None = None,
+    bootstrap: Path | None = None,
 ) -> Iterator[Stack]:
     """A stack that is ready for work, and is stopped in order on leaving. Port 0 is a free one."""
     _policy_secrets(policy)  # a fault in the file stops the start here
+    if bootstrap is not None:
+        from syspool_worker import BootstrapFile
+
+        BootstrapFile(bootstrap)  # and so does one in this
     folder = DataFolder(path)
     with folder.locked() as state:
         folder.env_file.unlink(missing_ok=True)
         end_leftovers(folder.run)
         state.ports = _choose_ports(port, state.ports)
         folder.save(state)
-        stack = Stack(folder, state, workers, policy)
+        stack = Stack(folder, state, workers, policy, bootstrap)
         try:
             stack.start()
             yield stack

@@ -8,11 +8,13 @@ from syspool._discovery import LocalStack, announced
 from syspool._stack import interrupt_on_termination, running_stack
 
 
-def up(data: Path, *, port: int, workers: int, policy: Path | None) -> None:
+def up(data: Path, *, port: int, workers: int, policy: Path | None, bootstrap: Path | None) -> None:
     interrupt_on_termination()
     with (
         contextlib.suppress(KeyboardInterrupt),
-        running_stack(data, port=port, workers=workers, policy=policy) as stack,
+        running_stack(
+            data, port=port, workers=workers, policy=policy, bootstrap=bootstrap
+        ) as stack,
         announced(LocalStack(url=stack.url, token=stack.token)),
     ):
         stack.folder.write_env(stack.variables())

@@ -24,11 +24,13 @@ from syspool_worker.resolver import Resolved, Resolver
 from syspool_worker.sandbox import Instance, Module, Request, Turn
 
 if TYPE_CHECKING:
+    from syspool_worker.bootstrap_file import BootstrapFile
     from syspool_worker.process import run_worker
     from syspool_worker.settings import WorkerSettings
 
 __all__ = [
     "BadSetting",
+    "BootstrapFile",
     "CapabilityDenied",
     "Divergence",
     "Grant",
@@ -51,8 +53,13 @@ __all__ = [
     "run_worker",
 ]
 
-# The process needs NATS and HTTP clients, which the host alone should not wait for.
-_LOADED_ON_USE = {"run_worker": "process", "WorkerSettings": "settings"}
+# The process needs NATS and HTTP clients, and a bootstrap file the compiler. The host alone should
+# not wait for them.
+_LOADED_ON_USE = {
+    "BootstrapFile": "bootstrap_file",
+    "run_worker": "process",
+    "WorkerSettings": "settings",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -53,6 +53,9 @@ _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     **{capability: TypeAdapter(model) for capability, model in PLUGIN_WRITES.items()},
 }
 
+# Gives the grant of a sub-playbook, from its path and its tenant.
+Delegate = Callable[[str, str | None], Grant]
+
 
 class Denial(NamedTuple):
     """Something that a playbook asked for, and its grant did not allow."""
@@ -82,6 +85,7 @@ class Family:
 
     on_event: Callable[[GuestEvent], None] | None
     on_denial: Callable[[Denial], None] | None = None
+    delegate: Delegate | None = None
     # One guest of a family computes at a time, so that calling children buys no more cores.
     computing: asyncio.Lock = field(default_factory=asyncio.Lock)
     children: int = 0
@@ -283,7 +287,7 @@ class Execution:
                     tenant=self._job.tenant or owner,
                     return_step=request.return_step,
                 )
-                grant = self._grant & self._host.policy.grant_for(module.manifest.path, job.tenant)
+                grant = self._grant_for_child(module.manifest.path, job.tenant)
                 child = Execution(self._host, module, grant, self._family, parent=self)
                 ended = await child.run(payload or b"{}", job)
         except TimeoutError:
@@ -296,6 +300,11 @@ class Execution:
             message = f"{module.manifest.path} failed: {ended.error}"
             raise EffectFailed("playbook", "PLAYBOOK_FAILED", message)
         return Outcome({}, into=("value",), bodies=(ended.result,))
+
+    def _grant_for_child(self, path: str, tenant: str | None) -> Grant:
+        if self._parent is None and self._family.delegate is not None:
+            return self._family.delegate(path, tenant)
+        return self._grant & self._host.policy.grant_for(path, tenant)
 
     async def _resolve(self, request: effects.PlaybookRequest) -> Resolved:
         policy, resolver = self._host.policy, self._host.resolver

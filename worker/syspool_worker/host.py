@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from syspool_protocol.abi import GuestEvent, Job
-from syspool_worker.execution import Denial, Execution, Family, RunResult
+from syspool_worker.execution import Delegate, Denial, Execution, Family, RunResult
 from syspool_worker.grant import Grant
 from syspool_worker.keychain import Keychain
 from syspool_worker.plugin_capability import PluginBackend, PluginCapability
@@ -85,14 +85,17 @@ class Host:
         on_event: Callable[[GuestEvent], None] | None = None,
         on_denial: Callable[[Denial], None] | None = None,
         recorder: Recorder | None = None,
+        delegate: Delegate | None = None,
     ) -> RunResult:
         """Run a module to its end, by default under the grant of its owner and the job's tenant.
 
         `payload` is a JSON object. Whatever the playbook does wrong is a failed result, not an
         exception. `on_event` hears of steps and printed lines, and `on_denial` of what the grant
-        refuses, in sub-playbooks too.
+        refuses, in sub-playbooks too. With `delegate`, the playbooks that the module itself calls
+        get their grants from that, instead of being cut down to the module's.
         """
         job = job or Job()
         grant = grant or self.policy.grant_for(module.manifest.path, job.tenant)
-        execution = Execution(self, module, grant, Family(on_event, on_denial), recorder=recorder)
+        family = Family(on_event, on_denial, delegate)
+        execution = Execution(self, module, grant, family, recorder=recorder)
         return await execution.run(payload, job)

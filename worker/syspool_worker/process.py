@@ -12,6 +12,7 @@ import gc
 import os
 import signal
 import socket
+from typing import TYPE_CHECKING
 
 import nats.errors
 import uvloop
@@ -32,19 +33,23 @@ from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
 from syspool_worker.plugin_registry import PluginRegistry
+from syspool_worker.reconciler import Reconciler
 from syspool_worker.residents import Resident
 from syspool_worker.settings import WorkerSettings
+
+if TYPE_CHECKING:
+    from syspool_worker.bootstrap_file import BootstrapFile
 
 log = get_logger(__name__)
 
 _M_ARENA_MAX = -8
 
 
-def run_worker(settings: WorkerSettings) -> None:
+def run_worker(settings: WorkerSettings, bootstrap: "BootstrapFile | None" = None) -> None:
     """Work until SIGTERM or SIGINT, then drain. A second signal cuts the drain short."""
     configure_logging()
     _tune_memory()
-    uvloop.run(_serve(settings))
+    uvloop.run(_serve(settings, bootstrap))
 
 
 def _tune_memory() -> None:
@@ -57,7 +62,7 @@ def _tune_memory() -> None:
         mallopt(_M_ARENA_MAX, 2)
 
 
-async def _serve(settings: WorkerSettings) -> None:
+async def _serve(settings: WorkerSettings, bootstrap: "BootstrapFile | None") -> None:
     server = ControlPlane(settings.server_url, settings.token)
     modules = ModuleCache(server)
     try:
@@ -67,14 +72,19 @@ async def _serve(settings: WorkerSettings) -> None:
             nats_url=settings.nats_url,
             plugins=PluginRegistry(server),
         ) as host:
-            await Worker(settings, server, modules, host).run()
+            await Worker(settings, server, modules, host, bootstrap).run()
     finally:
         await server.close()
 
 
 class Worker:
     def __init__(
-        self, settings: WorkerSettings, server: ControlPlane, modules: ModuleCache, host: Host
+        self,
+        settings: WorkerSettings,
+        server: ControlPlane,
+        modules: ModuleCache,
+        host: Host,
+        bootstrap: "BootstrapFile | None",
     ) -> None:
         assert host.brokers.own is not None
         self._broker: Broker = host.brokers.own
@@ -99,6 +109,11 @@ class Worker:
             self._decisions = DecisionLane(
                 self._broker, modules, host, self._health, self._metrics, self._stopping
             )
+        self._reconciler = None
+        if bootstrap is not None:
+            self._reconciler = Reconciler(
+                bootstrap, settings.worker_id, server, host, self._stopping
+            )
         self._work: list[asyncio.Task[None]] = []
 
     async def run(self) -> None:
@@ -119,6 +134,8 @@ class Worker:
         ]
         if self._decisions is not None:
             self._work.append(asyncio.create_task(self._decisions.run(), name="decisions"))
+        if self._reconciler is not None:
+            self._work.append(asyncio.create_task(self._reconciler.run(), name="bootstrap"))
         side_tasks = [
             asyncio.create_task(self._stay_connected(), name="broker"),
             asyncio.create_task(self._heads.follow(), name="versions"),

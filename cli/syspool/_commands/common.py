@@ -18,6 +18,10 @@ PolicyFile = Annotated[
     Path | None,
     typer.Option("--policy", metavar="FILE", help="What each namespace may do.", readable=False),
 ]
+BootstrapPath = Annotated[
+    Path | None,
+    typer.Option("--bootstrap", metavar="FILE", help="The initialisers to run.", readable=False),
+]
 AllowHttp = Annotated[
     list[str] | None,
     typer.Option(metavar="ORIGIN", help="Allow requests to scheme://host:port. Repeatable."),
