@@ -11,6 +11,7 @@ A ready-made module goes through `wasm_playbook` instead.
 """
 
 from syspool_compiler.beside import Beside, files_named
+from syspool_compiler.blueprint import Blueprint, read_blueprint
 from syspool_compiler.compiled import CompiledPlaybook
 from syspool_compiler.diagnostics import CompileError, Diagnostic
 from syspool_compiler.pipeline import compile_playbook, fingerprint
@@ -18,11 +19,13 @@ from syspool_compiler.typed_files import read_model
 
 __all__ = [
     "Beside",
+    "Blueprint",
     "CompileError",
     "CompiledPlaybook",
     "Diagnostic",
     "compile_playbook",
     "files_named",
     "fingerprint",
+    "read_blueprint",
     "read_model",
 ]

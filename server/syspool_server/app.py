@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from syspool_protocol import wire
 from syspool_server import (
     audit,
+    blueprints,
     bootstrap,
     cancellation,
     catalog,
@@ -18,6 +19,11 @@ from syspool_server import (
     cleanup,
     config_routes,
     executions,
+    flow_assignments,
+    flow_messages,
+    flow_records,
+    flow_repair,
+    flows,
     incidents,
     objects,
     outbox,
@@ -57,6 +63,12 @@ _PARTS = (
     cleanup,
     config_routes,
     bootstrap,
+    blueprints,
+    flows,
+    flow_messages,
+    flow_records,
+    flow_assignments,
+    flow_repair,
 )
 
 _probes = APIRouter(tags=["health"])

@@ -14,6 +14,7 @@ from nats.js.api import ConsumerConfig, StreamConfig
 from nats.js.errors import NotFoundError
 
 from syspool_protocol import subjects, wire
+from syspool_protocol.jetstream_queues import JetStreamQueues
 from syspool_protocol.logs import get_logger
 from syspool_server.errors import BrokerUnavailable, StartupError
 from syspool_server.settings import ServerSettings
@@ -155,6 +156,11 @@ class Broker:
                 return None
             except nats.errors.TimeoutError:
                 raise BrokerUnavailable(f"no answer came within {seconds:g} s") from None
+
+    def queues(self) -> JetStreamQueues:
+        """The flows' queues, on the connection as it is now."""
+        with self._translate_errors():
+            return JetStreamQueues(self._client)
 
     async def broadcast(self, subject: str, messages: Sequence[bytes]) -> None:
         """Publish to whoever is listening. On return the broker has them."""

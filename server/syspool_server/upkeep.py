@@ -3,9 +3,10 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from syspool_protocol.logs import get_logger
-from syspool_server import bootstrap, config_notices, incidents, outbox, reaper, turns
+from syspool_server import bootstrap, config_notices, flow_repair, incidents, outbox, reaper, turns
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.projection import settle_shard_count
 from syspool_server.services import Services
@@ -13,6 +14,7 @@ from syspool_server.services import Services
 log = get_logger(__name__)
 
 _PERIOD_SECONDS = 1
+_FLOWS_PERIOD_SECONDS = 2
 
 
 async def tend_broker(services: Services) -> None:
@@ -47,6 +49,11 @@ async def tend_database(services: Services) -> None:
     await _repeat("database", chore)
 
 
+async def tend_flows(services: Services) -> None:
+    """Have the flows repaired if their records and the broker disagree."""
+    await _repeat("flows", partial(flow_repair.start_if_needed, services), _FLOWS_PERIOD_SECONDS)
+
+
 async def settle_topology(services: Services) -> None:
     """Agree on the number of shards with the other replicas, then create what NATS lacks."""
     at_least = max(services.shard_count, services.settings.projector_shards)
@@ -55,7 +62,9 @@ async def settle_topology(services: Services) -> None:
     services.shard_count = await services.broker.ensure_topology(services.shard_count)
 
 
-async def _repeat(name: str, chore: Callable[[], Awaitable[None]]) -> None:
+async def _repeat(
+    name: str, chore: Callable[[], Awaitable[None]], period: float = _PERIOD_SECONDS
+) -> None:
     """Outages are logged when they begin and end. Any other error stops the server."""
     failing = False
     while True:
@@ -69,4 +78,4 @@ async def _repeat(name: str, chore: Callable[[], Awaitable[None]]) -> None:
             if failing:
                 log.info("upkeep_recovered", task=name)
             failing = False
-        await asyncio.sleep(_PERIOD_SECONDS)
+        await asyncio.sleep(period)

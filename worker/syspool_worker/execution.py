@@ -21,6 +21,7 @@ from syspool_protocol.errors import SyspoolError
 from syspool_protocol.jwt_effects import JwtRequest
 from syspool_protocol.manifest import Site
 from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest, PluginWrite
+from syspool_protocol.queue_effects import QueueEffect, QueueRequest
 from syspool_worker.errors import (
     CapabilityDenied,
     EffectFailed,
@@ -48,6 +49,7 @@ _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     Capability.SUBSCRIPTION: TypeAdapter(effects.SubscriptionRequest),
     Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
     Capability.JWT: TypeAdapter(JwtRequest),
+    Capability.QUEUE: TypeAdapter(QueueRequest),
     Capability.TIMER: TypeAdapter(effects.TimerRequest),
     Capability.WASM: TypeAdapter(PluginRequest),
     **{capability: TypeAdapter(model) for capability, model in PLUGIN_WRITES.items()},
@@ -261,6 +263,8 @@ class Execution:
                 return await self._host.http.perform(head, body, self._grant)
             case JwtRequest():
                 return await self._host.jwt.perform(head, body, self._grant)
+            case QueueEffect():
+                return await self._host.queue.perform(head, body, self._grant)
             case effects.TimerRequest():
                 await asyncio.sleep(head.seconds)
                 return Outcome()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from syspool_worker.broker import Brokers
     from syspool_worker.http_capability import HttpCapability
     from syspool_worker.jwt_capability import JwtCapability
+    from syspool_worker.queue_capability import QueueCapability
 
 # An execution uses one thread at a time, and only while its guest computes. Threads are made on
 # demand, so this is only high enough that no guest ever queues behind a spinning one.
@@ -68,6 +69,12 @@ class Host:
         from syspool_worker.jwt_capability import JwtCapability
 
         return JwtCapability()
+
+    @cached_property
+    def queue(self) -> "QueueCapability":
+        from syspool_worker.queue_capability import QueueCapability
+
+        return QueueCapability(self.brokers)
 
     @cached_property
     def brokers(self) -> "Brokers":

@@ -11,7 +11,7 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self._durations = Histogram(
             "syspool_worker_execution_seconds",
-            "Commands, resident passes and decisions that have ended, and how long they took",
+            "How long commands, resident passes, decisions and processors' messages took",
             ["kind", "outcome"],
             registry=self.registry,
         )
@@ -23,6 +23,9 @@ class Metrics:
         )
 
     def ended(
-        self, kind: Literal["command", "resident", "decision"], ok: bool, seconds: float
+        self,
+        kind: Literal["command", "resident", "decision", "processor"],
+        ok: bool,
+        seconds: float,
     ) -> None:
         self._durations.labels(kind, "completed" if ok else "failed").observe(seconds)

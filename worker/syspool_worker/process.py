@@ -33,6 +33,7 @@ from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
 from syspool_worker.plugin_registry import PluginRegistry
+from syspool_worker.processors import Processors
 from syspool_worker.reconciler import Reconciler
 from syspool_worker.residents import Resident
 from syspool_worker.settings import WorkerSettings
@@ -114,6 +115,9 @@ class Worker:
             self._reconciler = Reconciler(
                 bootstrap, settings.worker_id, server, host, self._stopping
             )
+        self._processors = Processors(
+            settings.pool, server, modules, host, self._broker, self._metrics, self._stopping
+        )
         self._work: list[asyncio.Task[None]] = []
 
     async def run(self) -> None:
@@ -136,6 +140,8 @@ class Worker:
             self._work.append(asyncio.create_task(self._decisions.run(), name="decisions"))
         if self._reconciler is not None:
             self._work.append(asyncio.create_task(self._reconciler.run(), name="bootstrap"))
+        if settings.processors:
+            self._work.append(asyncio.create_task(self._processors.run(), name="processors"))
         side_tasks = [
             asyncio.create_task(self._stay_connected(), name="broker"),
             asyncio.create_task(self._heads.follow(), name="versions"),

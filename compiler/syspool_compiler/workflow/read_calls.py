@@ -172,6 +172,16 @@ def _host_call(kind: str, requests: object, fields: Fields) -> Call:
     return _with_input(call, fields) if _take_operation(call, fields, requests, None) else call
 
 
+def _queue(fields: Fields) -> Call:
+    call = Call(fields.at, "queue")
+    operation = _take_operation(call, fields, QueueRequest, None)
+    if operation in ("send", "call"):
+        _take_into(call, fields, "data", required=True)
+    if operation == "call":
+        _take_timeout(call, fields)
+    return _with_input(call, fields) if operation else call
+
+
 def _nats(fields: Fields) -> Call:
     return _broker_call(Call(fields.at, "nats"), fields, effects.NatsRequest, None)
 
@@ -275,7 +285,7 @@ CALL_READERS: dict[str, Callable[[Fields], Call]] = {
     "noop": _noop,
     "playbook": _playbook,
     "python": _python,
-    "queue": partial(_host_call, "queue", QueueRequest),
+    "queue": _queue,
     "subscription": _subscription,
     "system_call": _system_call,
     "wasm": _wasm,
