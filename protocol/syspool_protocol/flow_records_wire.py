@@ -4,7 +4,6 @@ A *run* is one life of a flow id, from its start to its stop. A *hold* is a queu
 that runs need, and its generation names it for good.
 """
 
-import base64
 from datetime import datetime
 from typing import Annotated, Any, Self
 
@@ -12,7 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from syspool_protocol import queues
 from syspool_protocol.config_wire import ConfigName
-from syspool_protocol.flow_wire import FlowName, Status
+from syspool_protocol.flow_wire import Base64, FlowName, Status
 from syspool_protocol.wire import Id, Message, ModuleRef, Name
 
 
@@ -20,11 +19,6 @@ def _check_queue_id(queue_id: str) -> str:
     if fault := queues.id_fault(queue_id):
         raise ValueError(f"the queue id {queue_id[:80]!r} {fault}")
     return queue_id
-
-
-def _check_base64(text: str) -> str:
-    base64.b64decode(text, validate=True)
-    return text
 
 
 QueueId = Annotated[str, AfterValidator(_check_queue_id)]
@@ -169,4 +163,4 @@ class SetAside(Message, frozen=True):
     queue: QueueId
     delivery: Name  # tells a repeat of this request from another message
     error: str
-    body: Annotated[str, AfterValidator(_check_base64)]
+    body: Base64

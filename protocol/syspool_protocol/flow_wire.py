@@ -1,5 +1,6 @@
 """What users ask of blueprints and flows, and hear back. `docs/flows.md` has the prose."""
 
+import base64
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -17,6 +18,12 @@ def _refuse_reserved(workspace: str) -> str:
     return workspace
 
 
+def _check_base64(text: str) -> str:
+    base64.b64decode(text, validate=True)
+    return text
+
+
+Base64 = Annotated[str, AfterValidator(_check_base64)]
 FlowWorkspace = Annotated[ConfigName, AfterValidator(_refuse_reserved)]
 WaitMs = Annotated[int, Field(ge=0, le=MAX_WAIT_MS)]
 
@@ -30,7 +37,7 @@ class BlueprintName(InWorkspace, frozen=True):
 
 
 class BlueprintPut(BlueprintName, frozen=True):
-    content: str  # YAML or JSON, as text or in base64
+    content: Base64  # a YAML or JSON file, in whatever encoding it has
     file: Name | None = None  # for the diagnostics
 
 

@@ -1,6 +1,7 @@
 """Blueprints: config entries that are checked on the way in, and again whenever a flow starts."""
 
 import asyncio
+import base64
 import json
 from typing import Any
 
@@ -19,7 +20,6 @@ from syspool_protocol.flow_wire import (
 )
 from syspool_server import config_notices, config_store
 from syspool_server.callers import Calling
-from syspool_server.catalog import decode_content
 from syspool_server.config_routes import authorize_workspace
 from syspool_server.database import load_queries
 from syspool_server.errors import InvalidPlaybook, NotFound, TooLarge
@@ -36,7 +36,7 @@ _TYPE = "flow-blueprint"
 async def put_blueprint(body: BlueprintPut, services: Injected, caller: Calling) -> Response:
     """Check a blueprint and store it. Flows that are running keep what they started with."""
     await authorize_workspace(services, caller, "blueprint.put", body.workspace)
-    blueprint = await _check(decode_content(body.content), body.file or "content")
+    blueprint = await _check(base64.b64decode(body.content), body.file or "content")
     if len(exact_json.dumps(blueprint.document)) > MAX_VALUE_BYTES:
         raise TooLarge(("content",), f"is larger than {MAX_VALUE_BYTES >> 20} MiB as JSON")
     async with services.database.transaction() as connection:
