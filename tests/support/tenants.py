@@ -7,6 +7,7 @@ async def test_something(server, tenants):
 
 import asyncio
 import dataclasses
+import json
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
@@ -27,6 +28,28 @@ from tests.support.waiting import async_wait_until
 SYSTEM = Path(__file__).parents[2] / "playbooks" / "system"
 
 _loaded: dict[str, Module] = {}
+
+
+def override(path: str, code: str, **metadata: Any) -> str:
+    """A playbook of one python step, whose code finds the server's facts in `facts`."""
+    tool = {"kind": "python", "input": {"facts": "{{ workload }}"}, "code": code}
+    return playbook_of(path, tool, **metadata)
+
+
+def playbook_of(path: str, tool: object, **metadata: Any) -> str:
+    return json.dumps(
+        {
+            "apiVersion": "noetl.io/v2",
+            "kind": "Playbook",
+            "metadata": {"name": "test", "path": path, **metadata},
+            "workflow": [{"step": "start", "tool": tool}],
+        }
+    )
+
+
+def refusal_of(response: httpx.Response, status: int = 403) -> str:
+    assert response.status_code == status, response.text
+    return wire.describe_refusal(response.content)
 
 
 class _SharedModules(ModuleCache):

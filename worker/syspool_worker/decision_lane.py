@@ -80,6 +80,7 @@ class DecisionLane:
         subscription = await link.client.subscribe(
             access_wire.DECISION_SUBJECT, access_wire.DECISION_QUEUE, cb=take
         )
+        await link.client.flush()  # so that a worker which says it is ready is asked
         self._health.passing("decisions")
         await asyncio.wait((link.lost, stopped), return_when=asyncio.FIRST_COMPLETED)
         if link.lost.done():
@@ -113,8 +114,7 @@ class DecisionLane:
                 module = await self._modules.get(request.module)
             except (InvalidModule, ServerRefused) as error:
                 return DecisionReply(error=f"it cannot be loaded: {error}")
-            # The platform's own playbook acts for the platform: a tenant chooses none of its input
-            # but the facts, and could otherwise be locked out by its own narrow grant.
+            # The platform's own playbook acts for the platform, and the server made its payload.
             grant = self._host.policy.grant_for(
                 request.module.path, None if is_platforms else request.tenant
             )
