@@ -33,7 +33,7 @@ log = get_logger(__name__)
 SLOTS = 64  # for the platform's playbooks, and as many again for overrides
 TENANT_SLOTS = 4  # for a tenant's callers, and as many again for strangers who name it
 MAX_RESULT_BYTES = 16 * 1024
-LIMITS = Limits(cpu_seconds_in_all=1, deadline_seconds=5)
+LIMITS = Limits(cpu_seconds_in_all=1, deadline_seconds=5, effects_in_all=100)
 # The answer must still find the server listening.
 _PATIENCE_SECONDS = access_wire.DECISION_SECONDS - 1
 

@@ -6,10 +6,20 @@ import re
 import pytest
 
 from tests.support.control_plane import TOKEN, faulty_fields
+from tests.support.tenants import override
 
 WRONG_TOKEN = {"detail": "Invalid service-account token for /api/internal/*."}
 # Only the operator's token reaches these, however a later route is written.
 CLOSED = ("/api/internal/", "/api/commands/", "/api/events", "/api/worker/", "/api/tokens")
+
+
+async def routes_of(server):
+    paths = (await server.http.get("/openapi.json")).json()["paths"]
+    return [(method, path) for path, methods in paths.items() for method in methods]
+
+
+async def call(caller, method, path):
+    return await caller.http.request(method, re.sub(r"\{.*?\}", "1", path), json={})
 
 
 async def test_a_token_is_shown_once_and_stored_hashed(server):
@@ -77,13 +87,26 @@ async def test_revocation_takes_effect_at_once_on_every_replica(start, server, t
 
 async def test_a_tenant_reaches_no_route_of_the_platform(server, tenants):
     acme = await tenants.create("acme")
-    paths = (await server.http.get("/openapi.json")).json()["paths"]
-    closed = [(m, path) for path in paths if path.startswith(CLOSED) for m in paths[path]]
+    closed = [(method, path) for method, path in await routes_of(server) if path.startswith(CLOSED)]
     assert all(any(path.startswith(prefix) for _, path in closed) for prefix in CLOSED)
     for method, path in closed:
-        refusal = await acme.http.request(method, re.sub(r"\{.*?\}", "1", path), json={})
+        refusal = await call(acme, method, path)
         assert (refusal.status_code, refusal.json()) == (403, WRONG_TOKEN), path
     assert tenants.decisions_run == 0
+
+
+async def test_every_route_needs_a_token_and_the_consent_of_rbac(server, tenants):
+    acme = await tenants.create("acme")
+    await acme.post("catalog/register", content=override("acme/system/rbac", "return {}"))
+    served = []
+    for method, path in await routes_of(server):
+        for caller in (acme, tenants.bearing("guess")):
+            response = await call(caller, method, path)
+            assert response.status_code < 500, path
+            # A tenant may be told first that its request is malformed, or names nothing.
+            if response.status_code not in ((403, 404, 422) if caller is acme else (403,)):
+                served.append(path)
+    assert set(served) == {"/api/health", "/api/ready"}
 
 
 async def test_the_tenant_header_changes_no_stored_token(server, tenants):
