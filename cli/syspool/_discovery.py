@@ -34,7 +34,8 @@ class LocalStack(BaseModel, frozen=True):
 def find_server() -> Endpoint:
     url = _variable("NOETL_SERVER_URL").rstrip("/")
     token = _variable("SYSPOOL_TOKEN") or _variable("NOETL_INTERNAL_API_TOKEN")
-    tenant = _variable("SYSPOOL_TENANT")
+    # Never with the operator's token: a server that does not know it would ask the tenant.
+    tenant = _variable("SYSPOOL_TOKEN") and _variable("SYSPOOL_TENANT")
     if tenant and (fault := tenant_name_fault(tenant)):
         raise InputError(f"SYSPOOL_TENANT: {fault}")
     if url and token:

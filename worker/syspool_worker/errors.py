@@ -36,7 +36,8 @@ class EffectFailed(SyspoolError):
 
     def __init__(self, kind: str, code: str, message: str, *, retryable: bool = False) -> None:
         super().__init__(message)
-        self.error = ToolError(kind, code, message, retryable)
+        # A message may quote a lone surrogate, which no outcome could carry to the guest.
+        self.error = ToolError(kind, code, message.encode(errors="replace").decode(), retryable)
 
 
 class Denied(EffectFailed):
