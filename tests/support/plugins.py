@@ -67,8 +67,12 @@ def calling(*calls: tuple[str | bytes, ...]) -> bytes:
 
 
 def answering(output: bytes) -> bytes:
-    run = f"(return (i64.const {len(output)}))"
-    return plugin(run, fields=f"(data (i32.const 0) {quoted(output)})")
+    run = f"(return (i64.const {2**16 << 32 | len(output)}))"
+    return plugin(
+        run,
+        fields=f"(data (i32.const {2**16}) {quoted(output)})",
+        memory='(memory (export "memory") 4)',
+    )
 
 
 def wasm_playbook(

@@ -14,6 +14,7 @@ import functools
 import mmap
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from ctypes import byref
 from typing import Any
@@ -27,6 +28,9 @@ from syspool_protocol.module_trial import engine_config
 TICK_SECONDS = 0.05
 STACK_BYTES = 1024 * 1024
 MAX_INSTANCES = 2048
+# Sub-playbooks hold instances while they wait, and must not leave the residents without one.
+MAX_TENANTS_INSTANCES = MAX_INSTANCES - 256
+MAX_TENANT_INSTANCES = 512
 
 _SLOT_BYTES = 2**32 + 2**26  # address space for one memory and its guard pages
 _WARM_SLOTS = 2
@@ -107,10 +111,38 @@ def _on_tick(_context: Any, _data: Any, ticks_to_next: Any, _kind: Any) -> int:
 _ON_TICK = _EpochCallback(_on_tick)
 
 
+class _Seats:
+    """How many of the engine's instances each tenant holds."""
+
+    def __init__(self) -> None:
+        self._held: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    def take(self, tenant: str) -> None:
+        with self._lock:
+            if self._held[tenant] >= MAX_TENANT_INSTANCES:
+                limit = f"{MAX_TENANT_INSTANCES} instances of one tenant"
+            elif self._held.total() >= MAX_TENANTS_INSTANCES:
+                limit = f"{MAX_TENANTS_INSTANCES} instances of all tenants"
+            else:
+                self._held[tenant] += 1
+                return
+        raise wasmtime.WasmtimeError(f"the worker's limit of {limit} was exceeded")
+
+    def give_back(self, tenant: str) -> None:
+        with self._lock:
+            self._held -= Counter([tenant])
+
+
+_seats = _Seats()
+
+
 class Guest:
     """A store and the one instance in it. Its calls raise `wasmtime.Trap` or `WasmtimeError`."""
 
-    def __init__(self, memory_bytes: int) -> None:
+    def __init__(self, memory_bytes: int, tenant: str | None) -> None:
+        self._tenant = tenant
+        self._seated: str | None = None
         self._store = store = wasmtime.Store(engine())
         store.set_limits(
             memory_size=memory_bytes,
@@ -127,12 +159,18 @@ class Guest:
 
     def close(self) -> None:
         self._store.close()
+        if self._seated is not None:
+            _seats.give_back(self._seated)
+            self._seated = None
 
     def ask_after(self, ticks: int) -> None:
         """Let the guest run for that many ticks before it first asks whether it may go on."""
         self._store.set_epoch_deadline(ticks)
 
     def start(self, linked: wasmtime.InstancePre) -> None:
+        if self._tenant is not None:
+            _seats.take(self._tenant)
+            self._seated = self._tenant
         self.ask_after(1)
         instantiate = _bindings.wasmtime_instance_pre_instantiate
         _enter(instantiate, linked.ptr(), self._store._context(), byref(self._instance))

@@ -133,7 +133,7 @@ class Instance:
         self._clock = clock
         self._random = random
         self._meter = meter or CpuMeter()
-        self._guest = Guest(grant.limits.memory_bytes)
+        self._guest = Guest(grant.limits.memory_bytes, grant.tenant)
         self._requests: list[Request] = []
         self._in_flight: dict[int, int] = {}  # the size of each request, by its id
         self._bytes_in_flight = 0

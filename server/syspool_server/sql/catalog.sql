@@ -72,7 +72,7 @@ limit $5;
 -- name: restorable
 select catalog_id, digest, overrides
 from noetl.catalog join noetl.module using (catalog_id)
-where path = $1 and version = $2 and removed_at is null;
+where path = $1 and version = $2::bigint and removed_at is null;
 
 -- name: restore
 -- The copy of a shipped version is shipped too, so later releases replace it again.

@@ -1,7 +1,10 @@
 import asyncio
+import threading
+from functools import partial
 
 import pytest
 
+from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.manifest import digest
 from syspool_protocol.wire import ModuleRef
@@ -60,3 +63,29 @@ async def test_a_failed_load_is_tried_again(cache, site):
 async def test_a_module_must_be_the_one_that_was_named(cache, change, message):
     with pytest.raises(InvalidModule, match=message):
         await cache.get(ref(**change))
+
+
+async def test_a_namespace_with_many_modules_evicts_only_its_own(monkeypatch):
+    monkeypatch.setattr(load_cache, "CACHED_MODULES", 3)
+    cache, loaded = load_cache.LoadCache(), []
+    kept = ["system/a", "system/b", "system/c", "quiet/a"]
+    paths = [*kept, *(f"noisy/{number}" for number in range(20))]
+
+    async def load(path):
+        loaded.append(path)
+
+    for path in paths + kept:
+        await cache.get(load_cache.Key(path, 1, ""), partial(load, path))
+    assert loaded == paths
+
+
+async def test_a_tenants_slow_compilations_hold_up_nobody_else():
+    release = threading.Event()
+    slow = [asyncio.create_task(compile_in_turn("noisy", release.wait)) for _ in range(50)]
+    await asyncio.sleep(0)  # they are all in line now
+    try:
+        async with asyncio.timeout(60):
+            assert [await compile_in_turn(owner, int) for owner in (None, "quiet")] == [0, 0]
+    finally:
+        release.set()
+    await asyncio.gather(*slow)

@@ -1,0 +1,61 @@
+"""What the `wasm` tool and `executor.plugin` ask of the host."""
+
+import json
+
+import pytest
+
+from syspool import CompileError, compile_playbook
+from syspool_protocol.abi import Capability, split_site
+from syspool_worker import Grant, Instance, Module
+
+HEAD = "apiVersion: noetl.io/v2\nkind: Playbook\nmetadata: {path: a/b}\nworkload: {n: 1}\n"
+BLOCK = "executor: {runtime: wasm, plugin: {path: a/p, version: 2}, capabilities: [object_put]}\n"
+
+
+def step(tool: str) -> str:
+    return f"workflow: [{{step: start, tool: {tool}}}]"
+
+
+@pytest.mark.parametrize(
+    ("source", "head", "body"),
+    [
+        (BLOCK, {"path": "a/p", "version": 2}, {"n": 1}),
+        (BLOCK + step("{kind: noop}"), {"path": "a/p", "version": 2}, {"n": 1}),
+        (BLOCK + step("{kind: wasm, input: {m: 2}}"), {"path": "a/p", "version": 2}, {"m": 2}),
+        (
+            BLOCK + step("{kind: wasm, plugin: {path: a/q, version: '{{ n }}', entry: go}}"),
+            {"path": "a/q", "version": 1, "entry": "go"},
+            {},
+        ),
+    ],
+    ids=["block alone", "block in place of steps", "block as default", "tool's own"],
+)
+def test_the_plugin_and_its_input(source, head, body):
+    playbook = compile_playbook(HEAD + source)
+    assert playbook.manifest.capabilities == (Capability.WASM, Capability.OBJECT_PUT)
+    assert bool(playbook.warnings) == ("noop" in source)
+    with Instance(Module(playbook.wasm), Grant(capabilities=frozenset(Capability))) as instance:
+        [request] = instance.run().requests
+    assert (json.loads(split_site(request.head)[0]), json.loads(request.body)) == (head, body)
+
+
+def test_without_a_list_a_plugin_gets_no_capability():
+    playbook = compile_playbook(HEAD + step("{kind: wasm, plugin: {path: a/p}}"))
+    assert playbook.manifest.capabilities == (Capability.WASM,)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (step("{kind: wasm}"), "the `wasm` tool needs `plugin`"),
+        (step("{kind: wasm, plugin: a/p}"), "`plugin` must be a mapping"),
+        (step("{kind: wasm, plugin: {path: a/p, version: latest}}"), "must be a whole number"),
+        ("executor: {plugin: {path: a/p}}", "`plugin` needs `runtime: wasm`"),
+        ("executor: {runtime: wasm, plugin: {version: 1}}", "`plugin` needs `path`"),
+        ("executor: {runtime: wasm, plugin: 3}", "`plugin` must be a mapping"),
+        ("executor: {runtime: wasm}", "needs `workflow`"),
+    ],
+)
+def test_a_fault_is_named(source, message):
+    with pytest.raises(CompileError, match=message):
+        compile_playbook(HEAD + source)
