@@ -55,6 +55,7 @@ def fields_of(definition):
         (["tool", "http"], "tool: {kind: http, url: x, zzz: 1}"),
         (["tool", "python"], "tool: {kind: python, code: pass, zzz: 1}"),
         (["tool", "playbook"], "tool: {kind: playbook, path: p, zzz: 1}"),
+        (["tool", "wasm"], "tool: {kind: wasm, plugin: {path: p}, zzz: 1}"),
         (["tool", "nats"], "tool: {kind: nats, operation: js_publish, subject: s, zzz: 1}"),
         (["tool", "subscription"], "tool: {kind: subscription, stream: s, consumer: c, zzz: 1}"),
     ],
