@@ -12,7 +12,7 @@ from syspool._neighbours import Neighbours
 from syspool_compiler import CompiledPlaybook
 from syspool_protocol.abi import GuestEvent
 from syspool_protocol.effects import PlaybookRequest
-from syspool_worker import BadSetting, Host, Module, Policy, Resolved
+from syspool_worker import BadSetting, Host, Module, PluginFiles, Policy, Resolved
 
 
 def run(
@@ -46,7 +46,8 @@ def local_policy(allow_http: Sequence[str], file: Path | None, *, as_json: bool 
 def local_host(file: Path, playbook: CompiledPlaybook, policy: Policy) -> Host:
     """A host whose catalog is the files near `file`."""
     nats_url = os.environ.get("NATS_URL", "").strip() or None
-    return Host(policy, resolver=_FileResolver(Neighbours(file, playbook)), nats_url=nats_url)
+    resolver = _FileResolver(Neighbours(file, playbook))
+    return Host(policy, resolver=resolver, nats_url=nats_url, plugins=PluginFiles(file.parent))
 
 
 async def _execute(file: Path, payload: bytes, policy: Policy) -> Verdict:

@@ -82,7 +82,7 @@ def _keys_under(model: type[BaseModel], keys: list[str]) -> list[str]:
     for key in keys:
         if key in model.model_fields:
             model = next(_models_in(model.model_fields[key].annotation), model)
-    return list(model.model_fields)
+    return [field.alias or name for name, field in model.model_fields.items()]
 
 
 def _models_in(annotation: object) -> Iterator[type[BaseModel]]:

@@ -44,6 +44,11 @@ class Replies:
 
 
 class _Client(Client):
+    async def flush(self, timeout: int = 10) -> None:
+        # nats-py would send its PING ahead of the commands that it has queued.
+        await self._flush_pending(force_flush=True)
+        await super().flush(timeout)
+
     def _build_message(
         self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: dict[str, str] | None
     ) -> Any:

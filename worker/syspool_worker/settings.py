@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from syspool_protocol import subjects
 from syspool_worker.errors import BadSetting
-from syspool_worker.policy import ALLOW_HTTP_VARIABLE, Policy, comma_separated
+from syspool_worker.policy import ALLOW_HTTP_VARIABLE, DEFAULT_SERVER_URL, Policy, comma_separated
 from syspool_worker.policy_file import INTERNAL_TOKEN
 
 SYSTEM_RESIDENTS = ("system/outbox_publisher", "system/projector")
@@ -63,7 +63,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid", arbitrary_types_all
         """Read the environment, where a blank variable counts as unset. Arguments are flags."""
         env = {name: value.strip() for name, value in os.environ.items() if value.strip()}
         pool = pool or _implied_pool(env)
-        server_url = env.get("NOETL_SERVER_URL", "http://localhost:8082")
+        server_url = env.get("NOETL_SERVER_URL", DEFAULT_SERVER_URL)
         origins = comma_separated(env.get(ALLOW_HTTP_VARIABLE, ""))
         host, ports = _bind_address(env)
         values: dict[str, object] = {
