@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import orjson
 
 from syspool_worker.errors import EffectFailed
-from syspool_worker.grant import MIB
+from syspool_worker.grant import size_in_words
 from syspool_worker.masking import Masker
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ async def read_bounded(
             raise EffectFailed("http", "BAD_RESPONSE", message) from None
         size += len(chunks[-1])
         if max(size, received) > limit:
-            message = f"the response size limit of {limit / MIB:g} MiB was exceeded"
+            message = f"the response size limit of {size_in_words(limit)} was exceeded"
             raise EffectFailed("limit", "RESPONSE_TOO_LARGE", message)
         if on_read is not None:
             on_read(len(chunks[-1]))
