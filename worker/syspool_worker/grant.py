@@ -1,6 +1,6 @@
 """What one execution may do, and how much of it. Whatever a grant does not list is denied."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Literal, NamedTuple, Self, get_args
 
 from pydantic import BaseModel
@@ -8,11 +8,16 @@ from pydantic import BaseModel
 from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
 from syspool_protocol.effects import HttpRequest
 from syspool_protocol.queues import Queue
+from syspool_worker.errors import CapabilityDenied
 from syspool_worker.origins import origin_of
 from syspool_worker.patterns import Patterns, common_names, common_subjects
 
 MIB = 1024 * 1024
 ALL_METHODS: frozenset[str] = frozenset(get_args(HttpRequest.model_fields["method"].annotation))
+
+
+def size_in_words(size: int) -> str:
+    return f"{size / MIB:g} MiB" if size >= MIB else f"{size / 1024:g} KiB"
 
 
 class Limits(BaseModel, frozen=True):
@@ -57,6 +62,12 @@ class OAuthClient(NamedTuple):
 
 
 Source = str | OAuthClient  # where a secret's value comes from: a variable, or a provider
+
+
+def variables_of(source: Source) -> list[str]:
+    if isinstance(source, str):
+        return [source]
+    return [name for name in (source.client_secret_env, source.refresh_token_env) if name]
 
 
 class Secret(NamedTuple):
@@ -111,6 +122,16 @@ class Grant(BaseModel, frozen=True):
         return self.model_copy(
             update={"http": (*self.http, HttpRule(origin_of(url), private=True))}
         )
+
+    def check_capabilities(self, path: str, needed: Set[Capability]) -> None:
+        if missing := needed - self.capabilities:
+            names = ", ".join(sorted(missing))
+            remedy = self.remedy("capabilities", names)
+            if Capability.CREDENTIAL in missing and not self.is_system:
+                remedy = "only system/ playbooks may have `credential`"
+            raise CapabilityDenied(
+                f"{path} is denied: its grant would need the capability {names}; {remedy}"
+            )
 
     def remedy(self, key: str, entry: str) -> str:
         """The change to the policy file that would allow what was denied."""

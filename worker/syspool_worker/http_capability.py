@@ -39,7 +39,7 @@ class _Exchange:
     reach: Reach = "public"
     follows_redirects: bool = False
     origin_bound_headers: list[str] = field(default_factory=lambda: ["authorization", "cookie"])
-    encoded_secrets: list[str] = field(default_factory=list)
+    carried_secrets: list[str] = field(default_factory=list)
     has_left_the_server: bool = False
 
 
@@ -134,20 +134,23 @@ class HttpCapability:
             exchange.has_left_the_server = True
 
     async def _authenticate(self, exchange: _Exchange, auth: HttpAuth | None, grant: Grant) -> None:
+        origin = origin_of_url(exchange.url)
+        if auth is None or auth.type == "none" or auth.credential is None:
+            await self._keychain.learn_tokens(grant, origin)
         if auth is None or auth.type == "none":
             return
         guards.check_auth_header(auth)
         value = auth.password if auth.type == "basic" else auth.token
         if auth.credential is not None:
-            origin = origin_of_url(exchange.url)
             secret = guards.check_credential(auth.credential, origin, grant, self._policy)
             value = await self._keychain.value(secret.source)
+            exchange.carried_secrets.append(value)
         if value is None:
             raise InvalidRequest(f"auth of type {auth.type} needs a credential")
         header = auth.header if auth.type == "api_key" else "authorization"
         if auth.type == "basic":
             value = _basic_pair(auth.username or "", value)
-            exchange.encoded_secrets += [value] if auth.credential else []
+            exchange.carried_secrets += [value] if auth.credential else []
         sent = {"basic": "Basic ", "bearer": "Bearer ", "api_key": ""}[auth.type] + value
         guards.check_header(header, sent)
         exchange.headers[header] = sent.strip()
@@ -180,7 +183,7 @@ class HttpCapability:
         # The server echoes no token, and an outbox payload must pass through unchanged.
         if not exchange.has_left_the_server:
             return Masker()
-        return self._keychain.masker(grant, exchange.encoded_secrets)
+        return self._keychain.masker(grant, exchange.carried_secrets)
 
 
 def _with_query(url: httpx.URL, request: HttpRequest) -> httpx.URL:

@@ -1,11 +1,20 @@
 """The values behind secrets: for the host to send, and to look for in what comes back."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
-from syspool_worker.grant import Grant, Source
+from syspool_protocol.effects import Outcome
+from syspool_worker.errors import EffectFailed
+from syspool_worker.grant import Grant, OAuthClient, Source, variables_of
 from syspool_worker.masking import Masker
 from syspool_worker.policy import Policy
+
+if TYPE_CHECKING:
+    from syspool_worker.control_plane import ControlPlane
+    from syspool_worker.oauth_tokens import OAuthTokens
 
 # A shorter value may well be an ordinary word, so it is masked only once it has been sent.
 _ALWAYS_MASKED_LENGTH = 8
@@ -13,26 +22,49 @@ _TELLING_PATH_LENGTH = 16
 
 
 class Keychain:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, server: "ControlPlane | None" = None) -> None:
+        """`server` keeps the OAuth2 tokens that a pool shares."""
         self._policy = policy
-        self._sent: set[str] = set()
+        self._server = server
+        self._sent: set[Source] = set()
 
-    def variable(self, name: str) -> str:
-        value = self._policy.value_of(name)
-        self._sent.add(name)
-        return value
+    @cached_property
+    def tokens(self) -> "OAuthTokens":
+        from syspool_worker.oauth_tokens import OAuthTokens
+
+        return OAuthTokens(self._policy, self._server)
+
+    async def close(self) -> None:
+        if "tokens" in vars(self):
+            await self.tokens.close()
 
     async def value(self, source: Source) -> str:
-        assert isinstance(source, str)
-        return self.variable(source)
+        self._sent.add(source)
+        if isinstance(source, OAuthClient):
+            return await self.tokens.access_token(source)
+        return self._policy.value_of(source)
+
+    async def learn_tokens(self, grant: Grant, origin: str) -> None:
+        """Read those that another replica may have sent to an origin, so as to mask them."""
+        for secret in grant.secrets.values():
+            if isinstance(secret.source, OAuthClient) and origin in secret.origins:
+                with contextlib.suppress(EffectFailed):  # the request itself needs none
+                    await self.tokens.read(secret.source)
 
     def masker(self, grant: Grant, also: Iterable[str] = ()) -> Masker:
         """It knows all of a grant's secrets, since a server may repeat what it was told earlier."""
         return Masker([*also, *(value for each in grant.masked for value in self._known(each))])
 
+    def masked_from_broker(self, outcome: Outcome, request: object, grant: Grant) -> Outcome:
+        """Events must pass unchanged between the platform's playbooks and its own broker."""
+        if grant.is_system and getattr(request, "auth", None) is None:
+            return outcome
+        return self.masker(grant).outcome(outcome)
+
     def _known(self, source: Source) -> Iterator[str]:
-        if isinstance(source, str) and self._policy.is_set(source):
-            value = self._policy.value_of(source)
+        if isinstance(source, OAuthClient):
+            yield from self.tokens.known_values(source)
+        for value in map(self._policy.value_of, filter(self._policy.is_set, variables_of(source))):
             for part in (value, *_secret_parts_of_url(value)):
                 if len(part) >= _ALWAYS_MASKED_LENGTH or source in self._sent:
                     yield part

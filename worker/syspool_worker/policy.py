@@ -18,7 +18,7 @@ from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import SYSTEM, is_system_path, namespace_of
 from syspool_protocol.wire import Concurrency
 from syspool_worker.errors import BadSetting, Denied, InvalidRequest
-from syspool_worker.grant import MIB, Grant, HttpRule, Limits, OAuthClient, Secret, Source
+from syspool_worker.grant import MIB, Grant, HttpRule, Limits, OAuthClient, Secret, variables_of
 from syspool_worker.origins import bare_origin, origin_of
 from syspool_worker.patterns import has_name
 from syspool_worker.policy_file import (
@@ -35,6 +35,7 @@ log = get_logger(__name__)
 KEYCHAIN_VARIABLE = "NOETL_KEYCHAIN_ENV_VARS"
 ALLOW_HTTP_VARIABLE = "SYSPOOL_ALLOW_HTTP"
 ALERT_WEBHOOK = "SYSPOOL_ALERT_WEBHOOK"
+DEFAULT_SERVER_URL = "http://localhost:8082"
 
 SYSTEM_LIMITS = Limits()
 TENANT_LIMITS = Limits(
@@ -56,12 +57,6 @@ _BROKER_SAFE_NAMESPACE = re.compile(r"[A-Za-z0-9]+(?:[_-][A-Za-z0-9]+)*")
 
 def comma_separated(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
-
-
-def _variables_of(source: Source) -> list[str]:
-    if isinstance(source, str):
-        return [source]
-    return [name for name in (source.client_secret_env, source.refresh_token_env) if name]
 
 
 class Policy:
@@ -106,10 +101,21 @@ class Policy:
         server_url = server_url or environ.get("NOETL_SERVER_URL") or None
         return cls(environ, file=file, allow_http=allow_http, server_url=server_url, local=local)
 
+    @classmethod
+    def of_any_worker(cls, environ: Mapping[str, str], file: Path) -> Self:
+        """For judging playbooks away from a worker: it has the token, as a system worker must."""
+        keychain = f"{INTERNAL_TOKEN},{environ.get(KEYCHAIN_VARIABLE, '')}"
+        return cls(
+            {**environ, KEYCHAIN_VARIABLE: keychain},
+            file=file,
+            allow_http=comma_separated(environ.get(ALLOW_HTTP_VARIABLE, "")),
+            server_url=environ.get("NOETL_SERVER_URL") or DEFAULT_SERVER_URL,
+        )
+
     def _load(self, file: Path, content: bytes) -> None:
         entries = parse_policy(content, file)
         for name, source in entries.sources().items():
-            for variable in filter(self._holds_the_token, _variables_of(source)):
+            for variable in filter(self._holds_the_token, variables_of(source)):
                 raise BadSetting(
                     f"{file}: the secret {name} cannot come from {variable}, "
                     f"which has the value of {INTERNAL_TOKEN}"
@@ -211,7 +217,7 @@ class Policy:
     def variables(self) -> frozenset[str]:
         """Those that the file takes secrets from."""
         sources = self._entries.sources().values()
-        return frozenset(name for source in sources for name in _variables_of(source))
+        return frozenset(name for source in sources for name in variables_of(source))
 
     @property
     def oauth_clients(self) -> dict[str, OAuthClient]:
