@@ -124,11 +124,11 @@ def worker(
 
 
 @app.command()
-def check(files: Files) -> None:
-    """Report the errors and warnings in playbooks."""
-    from syspool import _compiling
+def check(files: Files, policy: PolicyFile = None) -> None:
+    """Report the errors and warnings in playbooks, and what a policy would deny them."""
+    from syspool import _checking
 
-    exit_with(_compiling.check(files))
+    exit_with(_checking.check(files, policy))
 
 
 @app.command("compile")

@@ -15,14 +15,17 @@ from syspool_compiler.blueprint import Blueprint, read_blueprint
 from syspool_compiler.compiled import CompiledPlaybook
 from syspool_compiler.diagnostics import CompileError, Diagnostic
 from syspool_compiler.pipeline import compile_playbook, fingerprint
+from syspool_compiler.tool_calls import Argument, ToolCall
 from syspool_compiler.typed_files import read_model
 
 __all__ = [
+    "Argument",
     "Beside",
     "Blueprint",
     "CompileError",
     "CompiledPlaybook",
     "Diagnostic",
+    "ToolCall",
     "compile_playbook",
     "files_named",
     "fingerprint",

@@ -25,6 +25,7 @@ from syspool_worker.sandbox import Instance, Module, Request, Turn
 
 if TYPE_CHECKING:
     from syspool_worker.bootstrap_file import BootstrapFile
+    from syspool_worker.needs import needs_of
     from syspool_worker.process import run_worker
     from syspool_worker.settings import WorkerSettings
 
@@ -50,13 +51,15 @@ __all__ = [
     "WorkerSettings",
     "find_divergence",
     "find_mismatch",
+    "needs_of",
     "run_worker",
 ]
 
-# The process needs NATS and HTTP clients, and a bootstrap file the compiler. The host alone should
+# These need NATS and HTTP clients, and a bootstrap file the compiler. The host alone should
 # not wait for them.
 _LOADED_ON_USE = {
     "BootstrapFile": "bootstrap_file",
+    "needs_of": "needs",
     "run_worker": "process",
     "WorkerSettings": "settings",
 }

@@ -16,12 +16,14 @@ from pydantic import TypeAdapter, ValidationError
 
 from syspool_protocol import effects
 from syspool_protocol.abi import Capability, GuestEvent, Job, split_site
+from syspool_protocol.credential_effects import CredentialCall, CredentialRequest
 from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.jwt_effects import JwtRequest
 from syspool_protocol.manifest import Site
 from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest, PluginWrite
 from syspool_protocol.queue_effects import QueueEffect, QueueRequest
+from syspool_worker.budget import Budget
 from syspool_worker.errors import (
     CapabilityDenied,
     EffectFailed,
@@ -50,6 +52,7 @@ _REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
     Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
     Capability.JWT: TypeAdapter(JwtRequest),
     Capability.QUEUE: TypeAdapter(QueueRequest),
+    Capability.CREDENTIAL: TypeAdapter(CredentialRequest),
     Capability.TIMER: TypeAdapter(effects.TimerRequest),
     Capability.WASM: TypeAdapter(PluginRequest),
     **{capability: TypeAdapter(model) for capability, model in PLUGIN_WRITES.items()},
@@ -120,6 +123,9 @@ class Execution:
         self._slots: dict[Capability, asyncio.Semaphore] = {}
         self._outcomes: list[bytes] = []
         self._outcome_ready = asyncio.Event()
+        self._budget: Budget = Budget(
+            grant.limits, self._outcome_ready.set, parent._budget if parent else None
+        )
 
     @cached_property
     def _session(self) -> "BrokerSession":
@@ -168,9 +174,12 @@ class Execution:
             outcomes = []  # they can be large, and the wait long
             answer = turn.answer
             dropped += answer.events_dropped
+            self._budget.count_turn(turn, instance.memory_bytes)
             if self._family.on_event is not None:
                 for event in answer.events:
                     self._family.on_event(event)
+            if self._budget.broken:
+                return RunResult(error=self._budget.broken, events_dropped=dropped)
             if answer.status == "completed":
                 return RunResult(turn.result, events_dropped=dropped)
             if answer.status == "failed":
@@ -178,7 +187,10 @@ class Execution:
                 return RunResult(turn.result, error, answer.step, answer.line, dropped)
             self._start_all(turn.requests)
             outcomes = await self._ready_outcomes()
+            if self._budget.broken:
+                return RunResult(error=self._budget.broken, events_dropped=dropped)
             turn = await self._compute(partial(instance.resume, outcomes))
+            self._budget.hold(-sum(map(len, outcomes)))
 
     async def _ready_outcomes(self) -> list[bytes]:
         await self._outcome_ready.wait()
@@ -194,6 +206,7 @@ class Execution:
     async def _clean_up(self, instance: Instance, succeeded: bool) -> None:
         # After a cancellation the guest may still be running, so its thread frees it.
         instance.stop("the execution was cancelled")
+        self._budget.close()
         if self._computing is None:
             instance.close()
         else:
@@ -237,6 +250,7 @@ class Execution:
         if outcome.error is not None and outcome.error.kind == "denied":
             self._report_denial(outcome.error.message, site)
         self._outcomes.append(outcome.frame(effect_id, int((time.monotonic() - started) * 1000)))
+        self._budget.hold(len(self._outcomes[-1]))
         self._outcome_ready.set()
 
     def _report_denial(self, message: str, site: int = 0) -> None:
@@ -260,7 +274,10 @@ class Execution:
     async def _effect(self, head: object, body: bytes) -> Outcome:
         match head:
             case effects.HttpRequest():
-                return await self._host.http.perform(head, body, self._grant)
+                with self._budget.reading() as on_read:
+                    return await self._host.http.perform(head, body, self._grant, on_read)
+            case CredentialCall():
+                return await self._host.credential.perform(head, body, self._grant)
             case JwtRequest():
                 return await self._host.jwt.perform(head, body, self._grant)
             case QueueEffect():
@@ -273,7 +290,8 @@ class Execution:
             case PluginWrite():
                 return await self._host.plugins.write(head, body, self._module.manifest, self._job)
             case _:
-                return await self._session.perform(head, body)
+                outcome = await self._session.perform(head, body)
+                return self._host.keychain.masked_from_broker(outcome, head, self._grant)
 
     async def _call_playbook(self, request: effects.PlaybookRequest, payload: bytes) -> Outcome:
         if self._depth >= MAX_DEPTH:

@@ -17,6 +17,8 @@ from syspool_worker.sandbox import Module
 
 if TYPE_CHECKING:
     from syspool_worker.broker import Brokers
+    from syspool_worker.control_plane import ControlPlane
+    from syspool_worker.credential_capability import CredentialCapability
     from syspool_worker.http_capability import HttpCapability
     from syspool_worker.jwt_capability import JwtCapability
     from syspool_worker.queue_capability import QueueCapability
@@ -36,10 +38,11 @@ class Host:
         resolver: Resolver | None = None,
         nats_url: str | None = None,
         plugins: PluginBackend | None = None,
+        server: "ControlPlane | None" = None,
     ) -> None:
         """Without `nats_url`, a NATS effect must name its own through a credential."""
         self.policy = policy
-        self.keychain = Keychain(policy)
+        self.keychain = Keychain(policy, server)
         self.resolver = resolver
         self.plugins = PluginCapability(plugins)
         self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
@@ -53,6 +56,7 @@ class Host:
             await self.http.close()
         if "brokers" in vars(self):
             await self.brokers.close()
+        await self.keychain.close()
         self.threads.shutdown()
 
     # httpx and nats-py take longer to import than most playbooks take to run, so each capability
@@ -75,6 +79,12 @@ class Host:
         from syspool_worker.queue_capability import QueueCapability
 
         return QueueCapability(self.brokers)
+
+    @cached_property
+    def credential(self) -> "CredentialCapability":
+        from syspool_worker.credential_capability import CredentialCapability
+
+        return CredentialCapability(self.policy, self.keychain.tokens)
 
     @cached_property
     def brokers(self) -> "Brokers":

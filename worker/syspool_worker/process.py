@@ -72,6 +72,7 @@ async def _serve(settings: WorkerSettings, bootstrap: "BootstrapFile | None") ->
             resolver=modules,
             nats_url=settings.nats_url,
             plugins=PluginRegistry(server),
+            server=server,
         ) as host:
             await Worker(settings, server, modules, host, bootstrap).run()
     finally:

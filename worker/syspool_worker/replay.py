@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from syspool_protocol.abi import Capability, outcome_id, readdressed
 from syspool_protocol.journal import Asked, Journal
+from syspool_worker.budget import Budget
 from syspool_worker.execution import RunResult
 from syspool_worker.grant import Grant, Limits
 from syspool_worker.recorder import describe
@@ -56,9 +57,10 @@ def replay(module: Module, recording: Recording, return_step: str | None = None)
     job = recording.journal.job
     if return_step is not None:
         job = job.model_copy(update={"return_step": return_step})
+    budget = Budget(Limits.model_validate(recording.journal.limits))
     with _instance(module, recording) as instance:
         turn = instance.run(recording.payload, job)
-        while _note(turn, replayed):
+        while _note(turn, replayed, budget):
             for request in turn.requests:
                 effect = Effect(describe(request, module.manifest), request)
                 if not answers.expect(effect.asked):
@@ -71,10 +73,14 @@ def replay(module: Module, recording: Recording, return_step: str | None = None)
     return replayed
 
 
-def _note(turn: Turn, replayed: Replayed) -> bool:
+def _note(turn: Turn, replayed: Replayed, budget: Budget) -> bool:
     """Return whether the guest goes on."""
     answer = turn.answer
     replayed.steps += [e.step for e in answer.events if e.name in ("step.done", "step.failed")]
+    budget.count_turn(turn, memory_bytes=0)
+    if budget.broken:
+        replayed.ended = RunResult(error=budget.broken)
+        return False
     if answer.status != "suspended":
         error = (answer.error or "the playbook failed") if answer.status == "failed" else None
         replayed.ended = RunResult(turn.result, error, answer.step, answer.line)

@@ -74,7 +74,8 @@ def test_what_can_never_succeed_fails_once(pool):
     unlisted = "{kind: http, url: /api/internal/x, auth: {type: bearer, credential: NATS_URL}}"
     failures = {
         "{kind: noop, result: '{{ 1 // workload.value }}'}": "line 7",
-        "{kind: noop, result: '{{ \"x\" * 17000000 }}'}": "the result cannot be stored",
+        "{kind: noop, result: '{{ \"x\" * 17000000 }}'}": "the result size limit of 16 MiB",
+        "{kind: noop, result: '{{ [\"\"] * 4000000 }}'}": "the result cannot be stored",
         "{kind: playbook, path: system/missing}": "no playbook with path system/missing",
         unlisted: "NOETL_KEYCHAIN_ENV_VARS",
     }
