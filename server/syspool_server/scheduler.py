@@ -17,7 +17,7 @@ from syspool_server.database import Connection, load_queries
 from syspool_server.errors import DatabaseUnavailable, Refusal
 from syspool_server.schedules import Standing
 from syspool_server.services import Services
-from syspool_server.starting import Started, start_execution
+from syspool_server.starting import start_execution
 from syspool_server.storable import storable_text
 
 log = get_logger(__name__)
@@ -67,11 +67,11 @@ class Scheduler:
         """Return the schedule as it now stands, if it has moved."""
         try:
             if seen.changed_at is not None:
-                return await self._find_first_tick(seen, None)
-            return await self._fire(seen)
-        except ValueError as error:
+                return await self._move(seen, seen.tick_after(seen.changed_at))
+            return None if seen.must_wait else await self._take_tick(seen)
+        except ValueError as error:  # it has no more ticks, until a new version comes
             log.warning("schedule_unreadable", path=seen.path, error=str(error))
-            await self._find_first_tick(seen, storable_text(str(error)))
+            await self._move(seen, None, fault=str(error))
         except DatabaseUnavailable:
             raise
         except Refusal as refusal:  # the tick stays due
@@ -80,51 +80,49 @@ class Scheduler:
             await self._database.fetch(_SQL["note_fault"], seen.path, seen.catalog_id, fault)
         return None
 
-    async def _find_first_tick(self, seen: Standing, fault: str | None) -> Standing | None:
-        """With a fault there is none, until a new version is registered."""
-        tick = None if fault else seen.tick_after(seen.changed_at or seen.now)
+    async def _take_tick(self, seen: Standing) -> Standing | None:
+        assert seen.next_tick is not None
+        async with self._connections, self._database.connection() as connection:
+            if not await _may_start(connection, seen):
+                return None
+            entry = await entries.resolve(connection, wire.EntryRequest(catalog_id=seen.catalog_id))
+        following = seen.tick_after(seen.now if seen.is_behind else seen.next_tick)
+        if seen.skips_tick:
+            moved = await self._move(seen, following)
+        else:
+            moved = await self._fire(seen, entry, seen.next_tick, following)
+        if moved and seen.is_behind and seen.schedule.when is None:
+            since = seen.next_tick.isoformat()
+            log.warning("ticks_missed", path=seen.path, since=since, skipped=seen.skips_tick)
+        return moved
+
+    async def _move(
+        self, seen: Standing, tick: datetime | None, fault: str | None = None
+    ) -> Standing | None:
         async with self._connections, self._database.transaction() as connection:
             if await _lock(connection, seen) is None:
                 return None
             await connection.execute(_SQL["move"], seen.path, tick, fault)
             return await _read(connection, seen.path)
 
-    async def _fire(self, seen: Standing) -> Standing | None:
-        if seen.must_wait:
-            return None
-        async with self._connections, self._database.connection() as connection:
-            if not await _may_start(connection, seen):
-                return None
-            wanted = wire.EntryRequest(catalog_id=seen.catalog_id)
-            entry = await entries.resolve(connection, wanted)
-        caller = Caller(entry.tenant, "schedule")
-        pool = await access.choose_pool(self._services, caller, entry)
-
-        started: Started | None = None
+    async def _fire(
+        self, seen: Standing, entry: entries.Entry, tick: datetime, following: datetime | None
+    ) -> Standing | None:
+        services, caller = self._services, Caller(entry.tenant, "schedule")
+        pool = await access.choose_pool(services, caller, entry)
         async with self._connections, self._database.transaction() as connection:
             standing = await _lock(connection, seen)
-            if standing is None or standing.next_tick is None:
+            if standing is None or not await _may_start(connection, standing):
                 return None
-            if not await _may_start(connection, standing):
-                return None
-            tick = standing.next_tick
-            if not (standing.is_behind and standing.schedule.missed == "skip"):
-                payload = _payload(standing, tick)
-                started = await start_execution(
-                    connection, self._services, entry, payload, caller, pool
-                )
-                runs = [started.execution_id, *standing.running]
-                await connection.execute(
-                    _SQL["note_run"], seen.path, tick, runs, standing.failures_in_a_row
-                )
-            following = standing.tick_after(standing.now if standing.is_behind else tick)
+            payload = _payload(standing, tick)
+            started = await start_execution(connection, services, entry, payload, caller, pool)
+            runs = [started.execution_id, *standing.running]
+            await connection.execute(
+                _SQL["note_run"], seen.path, tick, runs, standing.failures_in_a_row
+            )
             await connection.execute(_SQL["move"], seen.path, following, None)
             moved = await _read(connection, seen.path)
-        if started is not None:
-            await started.notify(self._services)
-        if standing.is_behind and standing.schedule.when is None:
-            rule = standing.schedule.missed
-            log.warning("ticks_missed", path=seen.path, since=tick.isoformat(), rule=rule)
+        await started.notify(services)
         return moved
 
 

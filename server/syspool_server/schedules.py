@@ -21,7 +21,7 @@ router = guarded_router("schedules")
 _SQL = load_queries("schedules")
 
 _MISSED_AFTER = timedelta(seconds=5)
-_PAUSE_AFTER_FAULT = timedelta(seconds=10)
+_PAUSE_AFTER_FAULT = timedelta(seconds=5)
 _LONGEST_BACK_OFF_SECONDS = 120
 
 
@@ -62,6 +62,11 @@ class Standing:
     def is_behind(self) -> bool:
         """Then every tick up to now counts as missed."""
         return self.next_tick is not None and self.now - self.next_tick > _MISSED_AFTER
+
+    @property
+    def skips_tick(self) -> bool:
+        """A tick that was tried in time is kept, or one that must wake the pool would never run."""
+        return self.is_behind and self.schedule.missed == "skip" and self.fault is None
 
     @property
     def failures_in_a_row(self) -> int:
