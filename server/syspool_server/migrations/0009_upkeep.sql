@@ -119,8 +119,8 @@ create table noetl.incident (
     subject text not null,
     count bigint not null,
     error text,
-    opened_at timestamptz not null default clock_timestamp(),
-    changed_at timestamptz not null default clock_timestamp(),  -- when the count last did
+    opened_at timestamptz not null default now(),
+    changed_at timestamptz not null default now(),  -- when the count last did
     cleared_at timestamptz,
     sent_at timestamptz,
     -- The playbook wants to see it once it has reached both. A null count is never reached.
@@ -136,7 +136,7 @@ create index incident_unsent on noetl.incident (incident_id) where sent_at is nu
 create view noetl.due_incident as
 select * from noetl.incident
 where sent_at is null and count >= due_count
-  and greatest(extract(epoch from changed_at - opened_at), 0) >= due_seconds;
+  and extract(epoch from changed_at - opened_at) >= due_seconds;
 
 -- Retention keeps an execution for as long as a child of it runs.
 create index execution_running_child on noetl.execution (parent_execution_id)

@@ -20,16 +20,17 @@ where cleared_at is null and not exists (
 
 -- name: open_and_count
 -- What is unchanged is left out beforehand, since `on conflict` would lock its row, which writes.
-insert into noetl.incident as before (kind, subject, count, error, changed_at)
-select kind, subject, count, error, greatest(since, clock_timestamp())
-from noetl.trouble
+insert into noetl.incident as before (kind, subject, count, error, opened_at, changed_at)
+select kind, subject, count, error, seen_at, seen_at
+from noetl.trouble, greatest(since, statement_timestamp()) as seen_at
 where noetl.alerting() and not exists (
     select from noetl.incident
     where cleared_at is null
       and (incident.kind, incident.subject, incident.count) = (trouble.kind, trouble.subject, trouble.count)
 )
 on conflict (kind, subject) where cleared_at is null do update
-set count = excluded.count, error = excluded.error, changed_at = excluded.changed_at;
+set count = excluded.count, error = excluded.error,
+    changed_at = greatest(before.changed_at, excluded.changed_at);
 
 -- name: note_resident
 insert into noetl.failure_streak (path, worker_id, failures, error)

@@ -6,8 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from syspool_server import access, scheduler
-from syspool_server.errors import Forbidden
+from syspool_server import scheduler
 from tests.support.control_plane import playbook
 from tests.support.waiting import async_wait_until
 
@@ -164,13 +163,11 @@ async def test_the_schedule_follows_new_versions_roll_backs_and_removal(server):
     assert len(await runs(server)) == 2
 
 
-async def test_a_tenants_schedules_run_as_that_tenant_and_share_one_bound(server, monkeypatch):
-    async def shared(*_):
-        return "shared"
-
-    monkeypatch.setattr(access, "choose_pool", shared)
+async def test_a_tenants_schedules_run_as_that_tenant_and_share_one_bound(
+    server, tenants, monkeypatch
+):
     monkeypatch.setattr(scheduler, "MOST_RUNNING_FOR_A_TENANT", 2)
-    await server.sql.execute("insert into noetl.tenant (name) values ('acme'), ('zeta')")
+    _, zeta = await tenants.create("acme"), await tenants.create("zeta")
     for path in ("acme/a", "acme/b", "acme/c", "zeta/a"):
         await register(server, path, cron=YEARLY)
         await make_due(server, path)
@@ -181,19 +178,24 @@ async def test_a_tenants_schedules_run_as_that_tenant_and_share_one_bound(server
     assert await runs(server, "acme/c") == []
     await end(server, second)
     await await_runs(server, 1, "acme/c")
+    assert [state["path"] for state in (await zeta.get("schedules"))["schedules"]] == ["zeta/a"]
 
 
-async def test_a_tick_that_dispatch_refuses_stays_due_and_shows_why(server, monkeypatch):
-    async def refuse(*_):
-        raise Forbidden("system/dispatch failed")
+async def test_a_tenants_tick_wakes_the_system_pool_and_outwaits_it(server, tenants, broker):
+    await tenants.create("shop")
+    await tenants.stop_lane()
+    await register(server, cron=YEARLY, missed="skip")
+    await make_due(server)
+    await settled(server, "fault is null")
+    assert "no worker" in (await listed(server))["fault"]
+    pool = await broker.jetstream().consumer_info("NOETL_COMMANDS", "noetl_worker_pool_system")
+    assert pool.num_pending >= 1
 
-    await register(server, cron=YEARLY)
-    with monkeypatch.context() as patch:
-        patch.setattr(access, "choose_pool", refuse)
-        await make_due(server)
-        await settled(server, "fault is null")
-        assert (await listed(server))["fault"] == "system/dispatch failed"
-    await server.sql.execute("update noetl.schedule set fault_at = fault_at - interval '1 min'")
+    await tenants.start_lane()
+    await server.sql.execute(
+        "update noetl.schedule "
+        "set fault_at = fault_at - interval '1 min', next_tick = next_tick - interval '1 min'"
+    )
     await await_runs(server, 1)
     assert (await listed(server))["fault"] is None
 
