@@ -135,6 +135,9 @@ async def _store(
     async with services.database.transaction() as connection:
         row = await connection.fetchrow(_SQL["lock_by_execution"], reporter.execution_id)
         if row is None:
+            # Retention deletes a finished command before its execution.
+            if status := await connection.fetchval(_SQL["execution_status"], reporter.execution_id):
+                raise Conflict(RefusalCode.ALREADY_TERMINAL, f"the execution is {status} already")
             raise NotFound(f"there is no execution with execution_id {reporter.execution_id}")
         command = Command(**row)
         _check_right_to_report(command, reporter, report)

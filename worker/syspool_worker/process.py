@@ -12,6 +12,7 @@ import gc
 import os
 import signal
 import socket
+from functools import partial
 from typing import TYPE_CHECKING
 
 import nats.errors
@@ -209,24 +210,31 @@ class Worker:
         await report_streaks(self._server, self._settings.worker_id, streaks)
 
     async def _stay_registered(self) -> None:
-        """Registration is for operators to see. No work depends on it."""
+        """Registration is for operators to see, and tells the server if alerts can be sent."""
         settings = self._settings
         name = wire.WorkerName(name=settings.worker_id)
-        registration = wire.WorkerRegistration(
-            name=settings.worker_id,
-            runtime="wasm",
-            capacity=settings.max_concurrent,
-            labels={"pool": settings.pool, "pool_name": settings.pool_name},
-            pid=os.getpid(),
-            hostname=socket.gethostname(),
-        )
         while True:
+            registration = self._registration()
             with contextlib.suppress(ServerRefused):  # a server that has forgotten it answers 404
-                await patiently(lambda: self._tell("register", registration))
-                while True:
+                await patiently(partial(self._tell, "register", registration))
+                while registration == self._registration():
                     await asyncio.sleep(settings.heartbeat_seconds)
                     await patiently(lambda: self._tell("heartbeat", name))
             await asyncio.sleep(settings.heartbeat_seconds)
+
+    def _registration(self) -> wire.WorkerRegistration:
+        settings = self._settings
+        labels: wire.JsonObject = {"pool": settings.pool, "pool_name": settings.pool_name}
+        if settings.policy.has_alert_webhook:
+            labels["alerts"] = True
+        return wire.WorkerRegistration(
+            name=settings.worker_id,
+            runtime="wasm",
+            capacity=settings.max_concurrent,
+            labels=labels,
+            pid=os.getpid(),
+            hostname=socket.gethostname(),
+        )
 
     async def _deregister(self) -> None:
         with contextlib.suppress(ServerUnavailable, ServerRefused, TimeoutError):

@@ -10,6 +10,9 @@ select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, sta
        worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
 from noetl.command where execution_id = $1 for no key update;
 
+-- name: execution_status
+select status from noetl.execution where execution_id = $1;
+
 -- name: lock_lapsed
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
        worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
