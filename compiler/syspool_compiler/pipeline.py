@@ -4,7 +4,6 @@ import functools
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import syspool_protocol
@@ -14,7 +13,6 @@ from syspool_compiler.beside import Beside, no_files, text_at
 from syspool_compiler.compiled import CompiledPlaybook, compiled
 from syspool_compiler.diagnostics import Report
 from syspool_compiler.sites import Context
-from syspool_compiler.tool_calls import tool_calls
 from syspool_compiler.wasm_playbook import compile_wasm_playbook
 from syspool_compiler.workflow.lower_playbook import lower_playbook
 from syspool_compiler.workflow.model import Call, Playbook
@@ -79,9 +77,7 @@ def _compile_workflow(document: loader.Document) -> CompiledPlaybook:
     wasm = linker.with_custom_section(
         linked.wasm, SECTION_NAME, manifest.model_dump_json().encode()
     )
-    return replace(
-        compiled(document, playbook.identity, wasm, manifest), calls=tool_calls(playbook)
-    )
+    return compiled(document, playbook.identity, wasm, manifest)
 
 
 @functools.cache
