@@ -5,8 +5,10 @@ import json
 import pytest
 
 from syspool import CompileError, compile_playbook
+from syspool.testing import Script, run_playbook
 from syspool_protocol.abi import Capability, split_site
 from syspool_worker import Grant, Instance, Module
+from tests.support.plugins import calling, wasm_playbook
 
 HEAD = "apiVersion: noetl.io/v2\nkind: Playbook\nmetadata: {path: a/b}\nworkload: {n: 1}\n"
 BLOCK = "executor: {runtime: wasm, plugin: {path: a/p, version: 2}, capabilities: [object_put]}\n"
@@ -59,3 +61,13 @@ def test_without_a_list_a_plugin_gets_no_capability():
 def test_a_fault_is_named(source, message):
     with pytest.raises(CompileError, match=message):
         compile_playbook(HEAD + source)
+
+
+def test_the_testing_kit_scripts_a_plugin_and_shows_a_plugins_calls():
+    script = Script().wasm("a/p", lambda effect: {"output_b64": effect.json})
+    assert run_playbook(compile_playbook(HEAD + BLOCK), script=script).result == {
+        "output_b64": {"n": 1}
+    }
+    source = wasm_playbook(calling(("object_put", b"k", b"v")), capabilities=["object_put"])
+    [effect] = run_playbook(compile_playbook(source)).effects
+    assert (effect.tool, effect.request, effect.body) == ("object_put", {"key": "k"}, b"v")
