@@ -10,12 +10,15 @@ from pydantic import TypeAdapter, ValidationError
 
 from syspool_protocol import effects
 from syspool_protocol.effects import Outcome, ToolError
+from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest
 
 _REQUESTS: dict[str, TypeAdapter[Any]] = {
     "http": TypeAdapter(effects.HttpRequest),
     "nats": TypeAdapter(effects.NatsRequest),
     "subscription": TypeAdapter(effects.SubscriptionRequest),
     "playbook": TypeAdapter(effects.PlaybookRequest),
+    "wasm": TypeAdapter(PluginRequest),
+    **{tool: TypeAdapter(model) for tool, model in PLUGIN_WRITES.items()},
 }
 
 
@@ -41,7 +44,7 @@ class Effect:
         """What a script matches: `POST <url>`, an operation, or a sub-playbook's path."""
         if self.tool == "http":
             return f"{self.request.get('method')} {self.request.get('url')}"
-        return str(self.request.get("path" if self.tool == "playbook" else "operation"))
+        return str(self.request.get("path" if self.tool in ("playbook", "wasm") else "operation"))
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,10 @@ class Script:
     def playbook(self, path: str, *results: Any) -> Self:
         return self._add("playbook", path, results or (None,))
 
+    def wasm(self, path: str, *results: Any) -> Self:
+        """A result is the step's: `{"output_b64": ..., "flush": ...}`."""
+        return self._add("wasm", path, results or (None,))
+
     def _add(self, tool: str, pattern: str, replies: tuple[Any, ...]) -> Self:
         literal = pattern.replace("[", "[[]").replace("?", "[?]")
         self._rules.append(_Rule(tool, literal, list(replies)))
@@ -108,6 +115,8 @@ class Script:
             request = _REQUESTS[effect.tool].validate_python(effect.request)
         except ValidationError as error:  # as the host would answer
             return Outcome(error=ToolError("invalid", "INVALID_REQUEST", str(error))), 0
+        if effect.tool in PLUGIN_WRITES:  # a plug-in cannot read a reply
+            return Outcome({}), 0
         matching = (
             r for r in self._rules if r.tool == effect.tool and fnmatchcase(effect.name, r.pattern)
         )
@@ -147,7 +156,7 @@ def _http_outcome(effect: Effect, response: Response) -> Outcome:
 def _result(effect: Effect, reply: Any) -> Outcome:
     if effect.tool == "http":
         return _http_outcome(effect, Response(200, reply))
-    if effect.tool == "playbook":
+    if effect.tool in ("playbook", "wasm"):
         return Outcome({"value": reply})
     if isinstance(reply, list):
         messages = [_message(sequence, data) for sequence, data in enumerate(reply, 1)]
