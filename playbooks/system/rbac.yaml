@@ -11,7 +11,7 @@ workload:
   # Whoever may register can override this playbook, so that is for admins alone.
   permissions:
     admin: ["*.*"]
-    runner: ["*.read", "*.list", execution.start, dag.run, flow.start, flow.stop]
+    runner: ["*.read", "*.list", execution.start, flow.start, flow.stop, flow.send]
     viewer: ["*.read", "*.list"]
 
   # From the server. Whatever is decided here, a caller reaches only its own tenant's data.
@@ -35,5 +35,5 @@ workflow:
         able = [role for role, actions in permissions.items() if wanted & set(actions)]
         if set(able) & set(roles):
             return {"allow": True}
-        held = ", ".join(roles) or "none"
-        return {"allow": False, "reason": f"it takes the role {' or '.join(able)}; the caller has {held}"}
+        needed, held = " or ".join(able), ", ".join(roles) or "none"
+        return {"allow": False, "reason": f"it takes the role {needed}; the caller has {held}"}

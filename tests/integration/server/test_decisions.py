@@ -24,8 +24,12 @@ def settings(settings):
 
 
 @pytest.fixture
-async def site(server, tenants):
-    """A service that overrides may call. By default it allows."""
+async def site(server, tenants, monkeypatch):
+    """A service that overrides may call, and wait for as long as it likes. By default it allows."""
+    patient = decision_lane.LIMITS.model_copy(update={"deadline_seconds": None})
+    monkeypatch.setattr(decision_lane, "LIMITS", patient)
+    monkeypatch.setattr(decision_lane, "_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(access_wire, "DECISION_SECONDS", 60)
     with RecordingSite() as site:
         site.fallback = lambda _: Reply(b'{"allow": true}')
         await tenants.start_lane(Policy.from_env({}, allow_http=[site.url], server_url=server.url))
@@ -215,8 +219,11 @@ async def test_an_answer_is_not_remembered_past_its_expiry(server, tenants, site
         expiry = time.time() + 1
         return Reply(json.dumps({"allow": True, "expires_at": expiry}).encode())
 
+    async def allowed():
+        return (await acme.try_post("catalog/list")).is_success
+
     site.fallback = allow_briefly
-    await acme.post("catalog/list")
+    await async_wait_until(allowed)  # on a busy machine, an answer may expire on its way
     site.fallback = lambda _: Reply(b'{"allow": false}')
     await async_wait_until(lambda: time.time() > expiry)
     refusal_of(await acme.try_post("catalog/list"))

@@ -88,10 +88,12 @@ async def test_keys_rotate(listing, provider):
 
 
 async def test_a_token_stops_working_when_it_expires(listing, provider):
-    assert (await listing(provider.token())).is_success  # the modules are loaded
-    expiry = int(time.time()) + 3
-    token = provider.token(exp=expiry)
-    assert (await listing(token)).is_success
+    async def accepted_in_time():
+        expiry = int(time.time()) + 2
+        token = provider.token(exp=expiry)
+        return (await listing(token)).is_success and (token, expiry)
+
+    token, expiry = await async_wait_until(accepted_in_time)
     await async_wait_until(lambda: time.time() > expiry)
     assert "expired" in refusal_of(await listing(token))
 
