@@ -30,7 +30,10 @@ class FailureStreak:
             self.error = error[:_ERROR_CHARACTERS].encode(errors="replace").decode()
             self._version, self._failed_at = version, time.monotonic()
         elif version > self._version or time.monotonic() - self._failed_at > QUIET_SECONDS:
-            self.failures, self.error = 0, None
+            self.end()
+
+    def end(self) -> None:
+        self.failures, self.error = 0, None
 
 
 async def report_streaks(

@@ -90,7 +90,7 @@ class Resident:
 
     def _limit_replaced_passes(self) -> None:
         for limit, head in self._passes.items():
-            if head is not self._heads.latest[self._path] and limit.when() is None:
+            if head is not self._heads.latest.get(self._path) and limit.when() is None:
                 limit.reschedule(asyncio.get_running_loop().time() + REPLACED_GRACE_SECONDS)
 
     async def _run_lane(self, lane: Lane) -> None:
@@ -112,6 +112,8 @@ class Resident:
                     pause = 0 if _is_busy(ended.result) else pause - elapsed
             if pause > 0:
                 await first_of(changed, self._stopping, timeout=pause)
+        if self._path not in self._heads.latest:  # it was removed, so no success will come
+            self.streak.end()
 
     def _may_start(self, head: Head) -> bool:
         # A replaced version stops at once, and leaves the cores to the compilation of the next.
