@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from syspool_compiler.diagnostics import Diagnostic
 from syspool_compiler.loader import Document
 from syspool_compiler.nodes import Json, to_json
+from syspool_compiler.tool_calls import ToolCall
 from syspool_compiler.workflow.read_identity import Identity
 from syspool_protocol.manifest import Manifest
 
@@ -18,6 +19,7 @@ class CompiledPlaybook:
     warnings: tuple[Diagnostic, ...]
     overrides: str | None = None  # the system playbook that it asks to replace
     overridable: bool = False
+    calls: tuple[ToolCall, ...] = ()  # those with effects
 
     @property
     def kind(self) -> str:

@@ -32,7 +32,6 @@ from syspool_protocol.manifest import Calling, Manifest, Site, read_manifest
 from syspool_protocol.module_interface import EMIT, check_declared, check_exports, check_imports
 from syspool_protocol.module_trial import cause_of
 from syspool_worker.engine import STACK_BYTES, Guest, watch
-from syspool_worker.errors import CapabilityDenied
 from syspool_worker.grant import MIB, Grant
 from syspool_worker.native_code import NativeCode
 from syspool_worker.plugin_run import PluginRun
@@ -92,11 +91,7 @@ class Module:
 
     def link(self, grant: Grant) -> wasmtime.InstancePre:
         """Resolve the module's imports, all of which must be in the grant."""
-        if missing := self.imports - grant.capabilities:
-            raise CapabilityDenied(
-                f"{self.manifest.path} is denied: its grant would need the capability "
-                + ", ".join(sorted(missing))
-            )
+        grant.check_capabilities(self.manifest.path, self.imports)
         return self._code.link(_import_called)
 
 
