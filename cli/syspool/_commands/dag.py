@@ -1,0 +1,99 @@
+"""`syspool dag`: compositions, and their runs."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from syspool._commands.common import (
+    AllowHttp,
+    AsJson,
+    Payload,
+    PolicyFile,
+    exit_with,
+    group,
+    json_object,
+)
+
+dag = group("Check, draw and run compositions, and manage their runs.")
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A composition.", readable=False)]
+RunId = Annotated[
+    int, typer.Argument(metavar="ID", min=0, max=2**63 - 1, help="The run's execution id.")
+]
+
+
+class Format(StrEnum):
+    DOT = "dot"
+    MERMAID = "mermaid"
+    JSON = "json"
+
+
+@dag.command()
+def validate(file: File) -> None:
+    """Report a composition's faults, or print CROSS_REF_OK."""
+    from syspool import _dag_files
+
+    _dag_files.validate(file)
+
+
+@dag.command()
+def show(file: File) -> None:
+    """Draw a composition's plan."""
+    from syspool import _dag_files
+
+    _dag_files.draw(file, "text")
+
+
+@dag.command()
+def export(
+    file: File,
+    format_: Annotated[Format, typer.Option("--format", help="The format.")] = Format.DOT,
+) -> None:
+    """Print a composition's graph for Graphviz, for Mermaid or as JSON."""
+    from syspool import _dag_files
+
+    _dag_files.draw(file, format_)
+
+
+@dag.command()
+def run(
+    file: File,
+    payload: Payload = "{}",
+    allow_http: AllowHttp = None,
+    policy: PolicyFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compile and run a composition, with no server."""
+    from syspool import _solo
+
+    exit_with(_solo.run(file, json_object(payload), allow_http or [], policy, as_json=as_json))
+
+
+@dag.command()
+def status(run_id: RunId, as_json: AsJson = False) -> None:
+    """List the tasks of a run on the server."""
+    from syspool import _dag_runs
+
+    _dag_runs.status(run_id, as_json=as_json)
+
+
+@dag.command()
+def cancel(run_id: RunId) -> None:
+    """Cancel a run, and its tasks that are under way."""
+    from syspool import _dag_runs
+
+    exit_with(_dag_runs.cancel(run_id))
+
+
+@dag.command()
+def retry(
+    run_id: RunId,
+    wait: Annotated[bool, typer.Option("--wait", help="Answer with the result.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a failed or cancelled run again, from where it stopped."""
+    from syspool import _dag_runs
+
+    exit_with(_dag_runs.retry(run_id, wait=wait, as_json=as_json))
