@@ -8,7 +8,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help install demo test bench lint runtime fuzz constraints
+.PHONY: help install demo test soak bench lint runtime fuzz constraints
 
 help:
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -20,6 +20,9 @@ demo: .venv/.product ## Show the main job on a throw-away stack
 
 test: .venv/.development ## Run the tests
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+soak: .venv/.development ## Run the long tests, which `make test` leaves out
+	$(BIN)/pytest tests/soak $(ARGS)
 
 bench: .venv/.product ## Measure speed and memory
 	@$(BIN)/python -m benchmarks $(ARGS)

@@ -28,11 +28,11 @@ router = guarded_router("compositions")
 _SQL = load_queries("drives")
 
 
-@router.post("/api/internal/runs/{run_id}/drive", response_model=dag_wire.Drive)
-async def show_drive(run_id: wire.Id, services: Injected) -> Response:
+@router.post("/api/internal/runs/{execution_id}/drive", response_model=dag_wire.Drive)
+async def show_drive(execution_id: wire.Id, services: Injected) -> Response:
     """The orchestrator's payload. A run that is unknown or has ended has no signals."""
     row = await services.database.fetch_one(
-        _SQL["show"], run_id, dag_wire.MOST_SIGNALS, dag_wire.ORCHESTRATOR
+        _SQL["show"], execution_id, dag_wire.MOST_SIGNALS, dag_wire.ORCHESTRATOR
     )
     if row is None or not row["signal_ids"]:
         return reply(dag_wire.Drive())
@@ -40,20 +40,22 @@ async def show_drive(run_id: wire.Id, services: Injected) -> Response:
     return reply(dag_wire.Drive(**{**row, "module": module}))
 
 
-@router.post("/api/internal/runs/{run_id}/decisions", response_model=Driven)
+@router.post("/api/internal/runs/{execution_id}/decisions", response_model=Driven)
 async def apply_decisions(
-    run_id: wire.Id, body: dag_wire.DriveResult, services: Injected
+    execution_id: wire.Id, body: dag_wire.DriveResult, services: Injected
 ) -> Response:
     """Apply all of a drive's decisions, or none. If it made none, the run's `error` says why."""
     error = body.error
     if error is None:
         try:
-            return reply(await _apply(services, run_id, body, Decisions.read(body.result_json)))
+            return reply(
+                await _apply(services, execution_id, body, Decisions.read(body.result_json))
+            )
         except (BadDecisions, Unstorable) as fault:
             error = str(fault)
     error = storable_text(f"stalled until {dag_wire.ORCHESTRATOR} is replaced: {error}")
-    if await services.database.value(_SQL["stall"], run_id, body.version, error):
-        log.warning("run_stalled", execution_id=str(run_id), error=error)
+    if await services.database.value(_SQL["stall"], execution_id, body.version, error):
+        log.warning("run_stalled", execution_id=str(execution_id), error=error)
     return reply(Driven(outcome="stalled", more=False))
 
 
