@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import bootstrap, catalog, config, flow, history, outbox, token, upkeep
+from syspool._commands import bootstrap, catalog, config, dag, flow, history, outbox, token, upkeep
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -33,6 +33,7 @@ app.add_typer(bootstrap.app, name="bootstrap")
 app.add_typer(config.app, name="config")
 app.add_typer(history.commands)
 app.add_typer(catalog.catalog, name="catalog")
+app.add_typer(dag.dag, name="dag")
 app.add_typer(flow.flow, name="flow")
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")

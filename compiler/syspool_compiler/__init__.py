@@ -2,6 +2,7 @@
 
     loader      bytes to a YAML tree with positions (`nodes`)
     workflow    the tree to a checked model, and the model to `ir`
+    composition the same for a `Composition`, whose tasks are steps
     template    Jinja templates to `ir`
     python      Python to `ir`: the code of steps, and the guest library in `library`
     backend     `ir` to WebAssembly, linked with runtime.wasm

@@ -82,6 +82,9 @@ UNBOUND = Constant(Special.UNBOUND)
 UNDEFINED = Constant(Special.UNDEFINED)
 STOP = Constant(Special.STOP)
 
+# Any function may read this one's slots: they are the members of the tuple last passed to `Give`.
+GIVEN = Function("<given>")
+
 
 @dataclass(eq=False)
 class Label:
@@ -149,10 +152,19 @@ class Yield:
 class Mark:
     """Errors from here on are blamed on this place in the YAML."""
 
-    site: Site
+    site: Site | Slot  # a slot holds a site's number
 
 
-Instruction = Label | Move | Native | Jump | JumpOnTruth | JumpOnIdentity | Return | Yield | Mark
+@dataclass
+class Give:
+    """Fills the slots of `GIVEN`. The tuple must be a constant, which is never collected."""
+
+    operand: Operand
+
+
+Instruction = (
+    Label | Move | Native | Jump | JumpOnTruth | JumpOnIdentity | Return | Yield | Mark | Give
+)
 
 
 @dataclass

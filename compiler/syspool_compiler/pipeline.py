@@ -4,22 +4,28 @@ import functools
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import syspool_protocol
-from syspool_compiler import loader
+from syspool_compiler import ir, loader
 from syspool_compiler.backend import linker
 from syspool_compiler.beside import Beside, no_files, text_at
 from syspool_compiler.compiled import CompiledPlaybook, compiled
-from syspool_compiler.diagnostics import Report
+from syspool_compiler.composition.lower import lower_composition
+from syspool_compiler.composition.plan import build_plan, number_nodes
+from syspool_compiler.composition.read_composition import read_composition
+from syspool_compiler.diagnostics import CompileError, Report
 from syspool_compiler.sites import Context
 from syspool_compiler.wasm_playbook import compile_wasm_playbook
 from syspool_compiler.workflow.lower_playbook import lower_playbook
-from syspool_compiler.workflow.model import Call, Playbook
+from syspool_compiler.workflow.model import Call, Step
+from syspool_compiler.workflow.read_identity import Identity
 from syspool_compiler.workflow.read_playbook import read_playbook
 from syspool_compiler.workflow.read_plugins import with_plugin_capabilities
+from syspool_protocol import dag_plan
 from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
-from syspool_protocol.manifest import SECTION_NAME, Manifest, digest
+from syspool_protocol.manifest import SECTION_NAME, Manifest, Residency, digest
 
 
 @contextmanager
@@ -50,6 +56,8 @@ def compile_playbook(
     match text_at(document.root, "kind"):
         case "WasmPlaybook":
             return compile_wasm_playbook(document, beside)
+        case "Composition":
+            return _compile_composition(document, beside)
         case _:
             return _compile_workflow(document)
 
@@ -58,26 +66,51 @@ def compile_playbook(
 def _compile_workflow(document: loader.Document) -> CompiledPlaybook:
     report = document.report
     playbook = read_playbook(document.root, report)
-    _check_declared_capabilities(playbook, report)
+    for step in playbook.steps.values():
+        _check_declared_capabilities(step, playbook.declared_capabilities, report)
     if not playbook.steps:
         report.raise_errors()
     # Lowering finds the faults in templates and Python, so it runs even after other errors.
     program = lower_playbook(playbook, Context(report))
     report.raise_errors()
+    declared = playbook.declared_capabilities
+    return _link(document, playbook.identity, program, declared, playbook.resident)
+
+
+@_without_cycle_collection()
+def _compile_composition(document: loader.Document, beside: Beside) -> CompiledPlaybook:
+    composition = read_composition(document.root, document.report, beside)
+    declared, ids = composition.declared_capabilities, number_nodes(composition)
+    for work in composition.work:
+        _check_declared_capabilities(work.step, declared, work.report)
+    program = lower_composition(composition, ids) if composition.work else None
+    if program is None or any(each.severity == "error" for each in composition.diagnostics):
+        raise CompileError(composition.diagnostics)
+    linked = _link(document, composition.identity, program, declared, Residency())
+    plan = dag_plan.encode_plan(build_plan(composition, ids))
+    wasm = linker.with_custom_section(linked.wasm, dag_plan.SECTION_NAME, plan)
+    return replace(linked, wasm=wasm, warnings=composition.diagnostics)
+
+
+def _link(
+    document: loader.Document,
+    identity: Identity,
+    program: ir.Program,
+    declared: frozenset[str] | None,
+    resident: Residency,
+) -> CompiledPlaybook:
     linked = linker.link(program)
     manifest = Manifest(
-        path=playbook.identity.path,
+        path=identity.path,
         source_digest=digest(document.text.encode()),
-        capabilities=with_plugin_capabilities(
-            set(map(Capability, linked.imports)), playbook.declared_capabilities or ()
-        ),
-        resident=playbook.resident,
+        capabilities=with_plugin_capabilities(set(map(Capability, linked.imports)), declared or ()),
+        resident=resident,
         source_map=tuple(program.sites),
     )
     wasm = linker.with_custom_section(
         linked.wasm, SECTION_NAME, manifest.model_dump_json().encode()
     )
-    return compiled(document, playbook.identity, wasm, manifest)
+    return compiled(document, identity, wasm, manifest)
 
 
 @functools.cache
@@ -88,13 +121,14 @@ def fingerprint() -> str:
     return digest(b"".join(f.read_bytes() for f in files if f.suffix in (".py", ".pyg", ".wasm")))
 
 
-def _check_declared_capabilities(playbook: Playbook, report: Report) -> None:
-    if playbook.declared_capabilities is None:
+def _check_declared_capabilities(
+    step: Step, declared: frozenset[str] | None, report: Report
+) -> None:
+    if declared is None:
         return
-    needs_declaring = set(Capability) - AMBIENT_CAPABILITIES - playbook.declared_capabilities
+    needs_declaring = set(Capability) - AMBIENT_CAPABILITIES - declared
     needs_declaring.discard(Capability.WASM)  # a plug-in gets only what is declared
-    for step in playbook.steps.values():
-        for call in (task.work for task in step.tasks()):
-            if isinstance(call, Call) and call.kind in needs_declaring:
-                message = f"the capability `{call.kind}` is used but not declared"
-                report.error(call.at, message, "add it to `executor.capabilities`")
+    for call in (task.work for task in step.tasks()):
+        if isinstance(call, Call) and call.kind in needs_declaring:
+            message = f"the capability `{call.kind}` is used but not declared"
+            report.error(call.at, message, "add it to `executor.capabilities`")

@@ -18,6 +18,9 @@ POOLS = (SYSTEM_POOL, SHARED_POOL)
 
 COMMANDS_STREAM = "NOETL_COMMANDS"
 EVENTS_STREAM = "NOETL_EVENTS"
+DAG_EVENTS_STREAM = "PROVISIONING_DAG"
+
+DAG_EVENT_PREFIX = "provisioning.dag."
 
 
 def catalog_changed_subject(path: str) -> str:
@@ -79,6 +82,18 @@ def events_stream() -> StreamConfig:
         max_age=24 * 3600,
         duplicate_window=120,
         allow_atomic=True,  # rows that must stay in order are published as one batch
+    )
+
+
+def dag_events_stream() -> StreamConfig:
+    """Without atomic batches, so that a plain subscriber is sent only what is being stored."""
+    return StreamConfig(
+        name=DAG_EVENTS_STREAM,
+        subjects=[f"{DAG_EVENT_PREFIX}>"],
+        retention=RetentionPolicy.LIMITS,
+        storage=StorageType.FILE,
+        max_age=24 * 3600,
+        duplicate_window=120,
     )
 
 

@@ -76,6 +76,7 @@ class RefusalCode(StrEnum):
     STALE_CLAIM = "stale_claim"  # the caller's claim was taken over: stop the work
     DEFERRED = "deferred"  # its namespace's share of the pool is full; the server notifies again
     FLOW_STATE = "flow_state"  # from a flow route: the flow, or one of its queues, is in the way
+    NOT_RETRYABLE = "not_retryable"  # the run has not failed, or has been retried already
     NOT_CALLABLE = "not_callable"  # from a `CallRequest`: a tenant may not start that playbook
 
 

@@ -11,7 +11,7 @@ import nats.errors
 from nats.aio.client import Client
 from nats.js import JetStreamContext
 from nats.js.api import ConsumerConfig, StreamConfig
-from nats.js.errors import NotFoundError
+from nats.js.errors import BadRequestError, NotFoundError
 
 from syspool_protocol import subjects, wire
 from syspool_protocol.jetstream_queues import JetStreamQueues
@@ -23,6 +23,7 @@ log = get_logger(__name__)
 
 _TIMEOUT_SECONDS = 2
 _RECONNECT_SECONDS = 1
+_SUBJECTS_OVERLAP = 10065  # JetStream's error code
 
 
 class Broker:
@@ -102,6 +103,7 @@ class Broker:
                     await self._ensure_stream(stream)
                     for consumer in consumers:
                         await self._ensure_consumer(str(stream.name), consumer)
+                await self._ensure_dag_stream()
         except BrokerUnavailable:
             self._in_place = False
             raise
@@ -115,6 +117,14 @@ class Broker:
         except NotFoundError:
             await self._jetstream.add_stream(config)
             log.info("stream_created", stream=config.name)
+
+    async def _ensure_dag_stream(self) -> None:
+        """Any stream will do for these events, so an operator's own for the subjects is kept."""
+        try:
+            await self._ensure_stream(subjects.dag_events_stream())
+        except BadRequestError as error:
+            if error.err_code != _SUBJECTS_OVERLAP:
+                raise
 
     async def _ensure_consumer(self, stream: str, config: ConsumerConfig) -> None:
         if not await self._has_consumer(stream, str(config.name)):

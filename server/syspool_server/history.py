@@ -10,6 +10,7 @@ import orjson
 
 from syspool_protocol import exact_json, subjects
 from syspool_server.database import Connection, load_queries
+from syspool_server.run_store import end_call
 from syspool_server.storable import storable_json, storable_text
 
 _OUTBOX = load_queries("outbox")
@@ -83,8 +84,9 @@ class History:
     shard_count: int
     execution_id: int
     catalog_id: int
-    command_id: int
+    command_id: int | None  # a run has none
     tenant: str | None
+    tool_kind: str = ""
 
     @classmethod
     def of(cls, connection: Connection, shard_count: int, command: Command) -> "History":
@@ -95,6 +97,7 @@ class History:
             command.catalog_id,
             command.command_id,
             command.tenant,
+            command.tool_kind,
         )
 
     async def add(self, *happenings: Happening) -> list[int]:
@@ -107,15 +110,22 @@ class History:
         )
         return [row["event_id"] for row in rows]
 
-    async def end(self, ending: Ending, last_event_id: int) -> None:
-        """Store the final state, and wake whoever waits for it."""
+    async def end(self, ending: Ending, last_event_id: int) -> int | None:
+        """Store the final state, and wake whoever waits for it.
+
+        If this was a call of a run, return that run: it is due a drive after the commit.
+        """
+        error = None if ending.error is None else storable_text(ending.error)
         await self.connection.execute(
             _COMMANDS["finish"],
             self.execution_id,
             ending.status,
             ending.result_json,
-            None if ending.error is None else storable_text(ending.error),
+            error,
             last_event_id,
+        )
+        return await end_call(
+            self.connection, self.execution_id, self.tool_kind, ending.result_json, error
         )
 
     def _envelope(self, happening: Happening) -> dict[str, Any]:

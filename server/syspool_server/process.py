@@ -80,6 +80,7 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
             tasks.start("tend_broker", upkeep.tend_broker(services))
             tasks.start("tend_database", upkeep.tend_database(services))
             tasks.start("tend_flows", upkeep.tend_flows(services))
+            tasks.start("tend_timers", upkeep.tend_timers(services))
             tasks.start("scheduler", Scheduler(services).run())
 
             if not settings.token:

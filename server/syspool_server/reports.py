@@ -16,6 +16,7 @@ from syspool_server.database import load_queries, translate_errors
 from syspool_server.errors import Conflict, InvalidField, NotFound, Unstorable
 from syspool_server.history import WHOLE_PLAYBOOK, Command, Ending, Happening, History
 from syspool_server.routing import guarded_router, reply
+from syspool_server.run_timers import ask_for_drives
 from syspool_server.services import Injected, Services
 from syspool_server.turns import call_up
 
@@ -132,6 +133,7 @@ async def _store(
     services: Services, reporter: wire.Reporter, report: _Report, journal: str | None = None
 ) -> tuple[Command, list[int]]:
     """Return the command as it was found, and the new events' ids: none for a repeat."""
+    run_id = None
     async with services.database.transaction() as connection:
         row = await connection.fetchrow(_SQL["lock_by_execution"], reporter.execution_id)
         if row is None:
@@ -160,13 +162,15 @@ async def _store(
         if report.ending is not None:
             try:
                 with translate_errors():
-                    await history.end(report.ending, ids[-1])
+                    run_id = await history.end(report.ending, ids[-1])
             except Unstorable as error:
                 raise InvalidField((*report.ending_at, "result_json"), str(error)) from error
             if journal is not None:
                 await connection.execute(
                     _AUDIT["add_journal"], command.execution_id, journal.encode()
                 )
+    if run_id is not None:
+        await ask_for_drives(services, [run_id])
     if report.ending is not None and command.most_at_once is not None:
         await call_up(services, command.pool, command.namespace)
     return command, ids

@@ -8,6 +8,7 @@ from typing import Annotated, Self
 from pydantic import BaseModel, Field, StringConstraints, ValidationError
 
 from syspool_protocol import subjects
+from syspool_protocol.shipped import shipped_playbooks
 from syspool_server.errors import StartupError
 from syspool_server.pools import ExtraPools
 
@@ -30,13 +31,6 @@ Seconds = Annotated[float, Field(gt=0, le=86_400)]
 Trimmed = Annotated[str, StringConstraints(strip_whitespace=True)]
 
 
-def _shipped_playbooks() -> Path:
-    """Inside the package in a wheel, and at the top of the repository in a checkout."""
-    package = Path(__file__).resolve().parent
-    installed = package / "playbooks" / "system"
-    return installed if installed.is_dir() else package.parents[1] / "playbooks" / "system"
-
-
 class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     database_url: Trimmed = Field(repr=False)
     nats_url: Trimmed = Field("nats://localhost:4222", repr=False)
@@ -51,7 +45,7 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     projector_shards: int = Field(1, ge=1, le=64)
     extra_pools: ExtraPools = ()
     decision_cache_seconds: float = Field(5, ge=0, le=300)
-    shipped_playbooks: Path = Field(default_factory=_shipped_playbooks)
+    shipped_playbooks: Path = Field(default_factory=shipped_playbooks)
 
     @classmethod
     def from_env(cls, **overrides: object) -> Self:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
-from syspool_protocol import subjects, wire
+from syspool_protocol import dag_plan, subjects, wire
 from syspool_protocol.tenants import namespace_of
 from syspool_server.callers import Caller
 from syspool_server.database import Connection, load_queries
 from syspool_server.entries import Entry
 from syspool_server.history import WHOLE_PLAYBOOK, Happening, History
 from syspool_server.reaper import notify_pool
+from syspool_server.run_store import Run, create_run, drive_notification, tool_kind_of
 from syspool_server.services import Services
 from syspool_server.storable import storable_text
 
@@ -39,8 +40,13 @@ async def start_execution(
     caller: Caller,
     pool: str | None = None,
     parent_execution_id: int | None = None,
+    *,
+    part: dag_plan.Part | None = None,
 ) -> Started:
-    """The caller's right to start `entry` has been settled by now."""
+    """The caller's right to start `entry` has been settled by now.
+
+    A composition starts as a run, which has no command. With `part`, this is a call of a run.
+    """
     module = entry.module()
     tenant = caller.tenant or entry.tenant
     pool = pool or (subjects.SYSTEM_POOL if entry.runs_on_system_pool else subjects.SHARED_POOL)
@@ -56,6 +62,11 @@ async def start_execution(
         "tenant": tenant,
         "started_by": caller.subject,
     }
+    if entry.kind == dag_plan.KIND and part is None:
+        await history.add(Happening("playbook.initialized", context=audit))
+        run = Run(execution_id, entry.catalog_id, tenant, storable_text(caller.subject), pool)
+        await create_run(connection, run, payload_json, parent_execution_id)
+        return Started(subjects.SYSTEM_POOL, drive_notification(execution_id))
     _, event_id = await history.add(
         Happening("playbook.initialized", context=audit),
         Happening("command.issued", context={"pool": pool}),
@@ -69,7 +80,7 @@ async def start_execution(
         command_id,
         event_id,
         WHOLE_PLAYBOOK,
-        _TOOL_KIND,
+        _TOOL_KIND if part is None else tool_kind_of(part),
         pool,
         tenant,
         storable_text(caller.subject),

@@ -6,7 +6,16 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from syspool_protocol.logs import get_logger
-from syspool_server import bootstrap, config_notices, flow_repair, incidents, outbox, reaper, turns
+from syspool_server import (
+    bootstrap,
+    config_notices,
+    flow_repair,
+    incidents,
+    outbox,
+    reaper,
+    run_timers,
+    turns,
+)
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.projection import settle_shard_count
 from syspool_server.services import Services
@@ -15,6 +24,7 @@ log = get_logger(__name__)
 
 _PERIOD_SECONDS = 1
 _FLOWS_PERIOD_SECONDS = 2
+_TIMER_GRAIN_SECONDS = 0.002
 
 
 async def tend_broker(services: Services) -> None:
@@ -23,6 +33,7 @@ async def tend_broker(services: Services) -> None:
     async def chore() -> None:
         await settle_topology(services)
         await reaper.resend_notifications(services)
+        await run_timers.resend_drives(services)
         await config_notices.announce(services)
         await bootstrap.summon_worker(services)
         await turns.call_up_all(services)
@@ -54,6 +65,11 @@ async def tend_flows(services: Services) -> None:
     await _repeat("flows", partial(flow_repair.start_if_needed, services), _FLOWS_PERIOD_SECONDS)
 
 
+async def tend_timers(services: Services) -> None:
+    """Wake the runs that wait for a gate's next check or a task's next try."""
+    await _repeat("timers", partial(run_timers.ring_next_timer, services), _TIMER_GRAIN_SECONDS)
+
+
 async def settle_topology(services: Services) -> None:
     """Agree on the number of shards with the other replicas, then create what NATS lacks."""
     at_least = max(services.shard_count, services.settings.projector_shards)
@@ -78,4 +94,4 @@ async def _repeat(
             if failing:
                 log.info("upkeep_recovered", task=name)
             failing = False
-        await asyncio.sleep(period)
+        await asyncio.sleep(max(period, _PERIOD_SECONDS) if failing else period)

@@ -12,11 +12,13 @@ from nats.js.api import AckPolicy
 from pydantic import ValidationError
 
 from syspool_protocol import subjects, wire
+from syspool_protocol.dag_wire import DRIVE_STEP
 from syspool_protocol.exact_json import MalformedJson
 from syspool_protocol.logs import get_logger
 from syspool_worker.broker import RECONNECT_SECONDS, Broker, Link
 from syspool_worker.commands import CommandRunner
 from syspool_worker.deliveries import ACK, TERM, Held, Receipt, nak, pull, read_receipt, retry_delay
+from syspool_worker.drives import DriveRunner
 from syspool_worker.errors import (
     BadSetting,
     BrokerUnavailable,
@@ -40,12 +42,14 @@ class CommandConsumer:
         settings: WorkerSettings,
         broker: Broker,
         runner: CommandRunner,
+        drives: DriveRunner,
         health: Health,
         stopping: asyncio.Event,
     ) -> None:
         self._settings = settings
         self._broker = broker
         self._runner = runner
+        self._drives = drives
         self._health = health
         self._stopping = stopping
         self._running = 0
@@ -133,7 +137,10 @@ class CommandConsumer:
             return TERM
         execution_id = str(notification.execution_id)
         try:
-            await self._runner.run(notification)
+            if notification.step == DRIVE_STEP:
+                await self._drives.run(notification.execution_id)
+            else:
+                await self._runner.run(notification)
             return ACK
         except ServerUnavailable as error:
             self._health.failing("server", str(error))

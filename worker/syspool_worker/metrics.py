@@ -24,7 +24,7 @@ class Metrics:
 
     def ended(
         self,
-        kind: Literal["command", "resident", "decision", "processor"],
+        kind: Literal["command", "resident", "decision", "processor", "drive"],
         ok: bool,
         seconds: float,
     ) -> None:

@@ -28,6 +28,7 @@ from syspool_worker.commands import CommandRunner
 from syspool_worker.consumer import CommandConsumer
 from syspool_worker.control_plane import ControlPlane, patiently
 from syspool_worker.decision_lane import DecisionLane
+from syspool_worker.drives import DriveRunner
 from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
 from syspool_worker.failure_streaks import report_streaks
 from syspool_worker.health import Health, HealthServer
@@ -100,8 +101,9 @@ class Worker:
         runner = CommandRunner(
             settings.worker_id, server, modules, self._heads, host, self._metrics
         )
+        drives = DriveRunner(server, modules, host, self._metrics)
         self._consumer = CommandConsumer(
-            settings, self._broker, runner, self._health, self._stopping
+            settings, self._broker, runner, drives, self._health, self._stopping
         )
         self._residents = {
             path: Resident(path, host, self._broker, self._heads, self._metrics, self._stopping)

@@ -126,8 +126,14 @@ class _Generator:
                 self._set_field(FrameField.RESUME_AT, self._destination_of[instruction])
                 self._out += self._value(operand) + Op.RETURN
                 self._arrive_at(instruction)
-            case ir.Mark(site):
+            case ir.Mark(Site() as site):
                 self._set_field(FrameField.SITE, self._sites[site])
+            case ir.Mark(ir.Slot() as slot):  # a small integer is the low half of its value
+                self._out += _GET_FRAME + self._frame_of(slot) + Op.I32_LOAD + _offset_of(slot)
+                self._out += Op.I32_STORE + unsigned(FrameField.SITE)
+            case ir.Give(operand):
+                self._out += Op.I32_CONST + signed(0) + self._value(operand)
+                self._out += Op.I64_STORE + unsigned(self._constants.given)
 
     def _native(self, native: ir.Native) -> None:
         arguments = list(native.arguments)
@@ -170,6 +176,8 @@ class _Generator:
         self._out += _GET_FRAME + Op.I32_CONST + signed(number) + Op.I32_STORE + unsigned(field)
 
     def _frame_of(self, slot: ir.Slot) -> bytes:
+        if slot.function is ir.GIVEN:
+            return Op.I32_CONST + signed(0) + Op.I32_LOAD + unsigned(self._constants.given)
         code = _GET_FRAME
         function = self._function
         while function is not slot.function:

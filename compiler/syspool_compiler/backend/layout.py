@@ -3,6 +3,7 @@
 import math
 import struct
 from enum import IntEnum
+from functools import cached_property
 
 from syspool_compiler import ir
 
@@ -14,7 +15,7 @@ _NONE, _FALSE, _TRUE = 1, 2, 3
 
 _HEADER = struct.Struct("<IB7x")
 _STRING_SIZE = 32
-_TUPLE_SIZE = 40
+_TUPLE_SIZE = 40  # as `FrameField.SLOTS`, so that `ir.GIVEN` reads a tuple as it would a frame
 
 
 class FrameField(IntEnum):
@@ -47,6 +48,11 @@ class Constants:
     @property
     def end(self) -> int:
         return self.start + len(self.data)
+
+    @cached_property
+    def given(self) -> int:
+        """The address of the variable that `ir.Give` sets."""
+        return self.store(bytes(8))
 
     def store(self, content: bytes) -> int:
         address = self.end

@@ -26,6 +26,7 @@ from syspool_protocol.manifest import Site
 
 _ALWAYS_GIVEN = ("input_data", "args", "execution_id", "context", "variables")
 _FILE_NAME = "<python step>"
+STEP_FUNCTION = "<step>"  # no `def` can have this name
 
 # CPython warns of things that work, such as "\d" in a plain string, on our own standard error.
 warnings.filterwarnings("ignore", module=_FILE_NAME)
@@ -107,7 +108,7 @@ def compile_step(
 ) -> CompiledStep:
     origin = _StepOrigin(context, source)
     builder = Builder(
-        ir.Function("<step>", ir.Signature.of("names", "inputs")), context.site(source.at)
+        ir.Function(STEP_FUNCTION, ir.Signature.of("names", "inputs")), context.site(source.at)
     )
     try:
         tree = _parse(origin)
@@ -126,7 +127,7 @@ def compile_step(
         return CompiledStep(builder.finish(_run(code, tree)), frozenset(mentions))
     except (RecursionError, MemoryError):
         context.report.error(source.at, "the code is nested too deeply to compile")
-        return CompiledStep(ir.Function("<step>"), frozenset())
+        return CompiledStep(ir.Function(STEP_FUNCTION), frozenset())
 
 
 def _parse(origin: _StepOrigin) -> ast.Module:

@@ -127,13 +127,19 @@ class Fields:
             )
 
 
+def duration_of(node: Node) -> float | None:
+    """In seconds, or None if the node is no duration."""
+    if isinstance(node, Scalar) and (written := _DURATION.fullmatch(str(node.value))):
+        return float(written[1]) * _SECONDS_PER[written[2]]
+    return None
+
+
 def as_seconds(node: Node | None, report: Report) -> float | None:
     if node is None:
         return None
-    if isinstance(node, Scalar) and (written := _DURATION.fullmatch(str(node.value))):
-        return float(written[1]) * _SECONDS_PER[written[2]]
-    report.error(node.at, "`timeout` must be a duration, such as 30s, 500ms or 2m")
-    return None
+    if (seconds := duration_of(node)) is None:
+        report.error(node.at, "`timeout` must be a duration, such as 30s, 500ms or 2m")
+    return seconds
 
 
 def as_name(node: Node, what: str, report: Report) -> Scalar | None:

@@ -19,13 +19,13 @@ from syspool_compiler.template.parse import has_templates, is_template, parse
 from syspool_compiler.template.values import literal
 from syspool_compiler.workflow import graph
 from syspool_compiler.workflow.lower_step import lower_step
-from syspool_compiler.workflow.model import Playbook
+from syspool_compiler.workflow.model import Playbook, Step
 from syspool_compiler.workflow.names import Names, Table
 
 
 def lower_playbook(playbook: Playbook, context: Context) -> ir.Program:
     builder = Builder(ir.Function("main", ir.Signature.of("payload", "job"), is_generator=True))
-    names = _start(builder, playbook, context)
+    names = start_names(builder, playbook.workload, playbook.steps, context)
     predecessors = graph.forward_predecessors(playbook)
     forward = predecessors if graph.can_fan_out(playbook) else {}
     backward = graph.backward_predecessors(playbook, forward)
@@ -51,17 +51,20 @@ def _as_pairs(predecessors: dict[str, list[str]]) -> ir.Constant:
     return ir.Constant(tuple((name, tuple(sources)) for name, sources in predecessors.items()))
 
 
-def _start(builder: Builder, playbook: Playbook, context: Context) -> Names:
+def start_names(
+    builder: Builder, defaults: Mapping | None, steps: dict[str, Step], context: Context
+) -> Names:
+    """Set up an execution's state in the frame of `main`."""
     payload, job = builder.parameters
-    assigned = [each for step in playbook.steps.values() for each in step.all_assignments()]
-    defaults = playbook.workload or Mapping(next(iter(playbook.steps.values())).at)
+    assigned = [each for step in steps.values() for each in step.all_assignments()]
+    defaults = defaults or Mapping(next(iter(steps.values())).at)
     plain = literal(builder, _without_templates(defaults))
     workload = builder.copy(builder.native("op_bit_or", plain, payload))
     names = Names(
         context,
         job=helper(builder, "flow.job_facts", job),
         workload=Table(workload, defaults.values),
-        steps=Table(builder.dict_of([]), playbook.steps),
+        steps=Table(builder.dict_of([]), steps),
         scopes={
             scope: Table(builder.dict_of([]), {a.path[0] for a in assigned if a.scope == scope})
             for scope in ("ctx", "vars", "iter", "step")

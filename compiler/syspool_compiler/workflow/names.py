@@ -105,7 +105,7 @@ class Names:
         name, keys = reference.name, reference.keys
         if name in self.loop_variables:
             return descend(builder, self.loop_variables[name], keys)
-        is_declared = any(table and name in table.keys for table, _ in self._places())
+        is_declared = self.is_declared(name)
         if not is_declared or self._is_built_in_regardless(reference):
             value = self._built_in(builder, reference)
             if value is not None:
@@ -113,6 +113,11 @@ class Names:
         if not is_declared and not any(table and table.is_open for table, _ in self._places()):
             self._complain_of_unknown(reference)
         return self._search(builder, name, keys)
+
+    def is_declared(self, name: str) -> bool:
+        """Whether the playbook itself gives the name a meaning here."""
+        in_a_table = any(table and name in table.keys for table, _ in self._places())
+        return in_a_table or name in self.loop_variables
 
     def _is_built_in_regardless(self, reference: Reference) -> bool:
         """Whether the language's meaning wins over a step or a key of the same name."""

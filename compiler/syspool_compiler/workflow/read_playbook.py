@@ -13,7 +13,7 @@ from syspool_protocol.abi import Capability
 from syspool_protocol.manifest import Residency
 
 API_VERSIONS = ("noetl.io/v2", "noetl.io/v10")
-KINDS = ("Playbook", "WasmPlaybook")
+KINDS = ("Playbook", "WasmPlaybook", "Composition")
 MOST_COPIES = 16
 
 _RESERVED_FOR_ANCHORS = ("x-", "_", ".")

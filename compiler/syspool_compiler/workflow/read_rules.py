@@ -14,15 +14,15 @@ _SCOPES: dict[str, ScopeName] = {name: name for name in get_args(ScopeName)}
 _ACTIONS: tuple[Action, ...] = get_args(Action)
 
 
-def read_condition(fields: Fields, *, required: bool = False) -> Node | None:
-    when = fields.take("when", required=required)
+def read_condition(fields: Fields, key: str = "when", *, required: bool = False) -> Node | None:
+    when = fields.take(key, required=required)
     if when is not None and not isinstance(when, Scalar):
-        fields.report.error(when.at, f"`when` must be an expression, not {describe(when)}")
+        fields.report.error(when.at, f"`{key}` must be an expression, not {describe(when)}")
         return None
     if when is not None and is_computed(when):
         template = parse(when, fields.report, braces_optional=True)
         if template.tree.body and template.lone_expression is None:
-            message = "this `when` gives text, and any text but the empty one is true"
+            message = f"this `{key}` gives text, and any text but the empty one is true"
             fields.report.warn(when.at, message, "put the whole condition inside one {{ }}")
     return when
 

@@ -22,7 +22,7 @@ def read_step(node: Node, tools: ToolReader, report: Report) -> Step:
     step = Step(
         name=str(name.value) if name else "",
         at=name.at if name else fields.at,
-        work=_loop(fields.nested("loop"), pipeline, tools) if "loop" in fields else pipeline,
+        work=read_loop(fields.nested("loop"), pipeline, tools) if "loop" in fields else pipeline,
         admission=_admission(fields, spec.nested("policy")),
         assignments=read_assignments(fields, "set") + read_assignments(fields, "vars"),
         is_inclusive=spec.choice("next_mode", _MODES, "exclusive") == "inclusive",
@@ -59,7 +59,7 @@ def _admission(step: Fields, policy: Fields) -> list[Admission]:
     return rules
 
 
-def _loop(fields: Fields, pipeline: Pipeline, tools: ToolReader) -> Loop:
+def read_loop(fields: Fields, pipeline: Pipeline, tools: ToolReader) -> Loop:
     spec = fields.nested("spec")
     spec.ignore("policy", "frame")  # placement hints
     has_cursor = "cursor" in fields

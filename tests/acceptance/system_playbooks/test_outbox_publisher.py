@@ -84,7 +84,7 @@ def test_rows_that_can_never_go_are_parked_and_block_nothing(pool):
     sent = [int(message.headers["Nats-Msg-Id"].split(":")[2]) for message in pool.stream()]
     assert sent == [n for n in range(100) if n not in reasons]
 
-    pool.jetstream(lambda jetstream: jetstream.add_stream(name="P", subjects=["provisioning.>"]))
+    pool.jetstream(lambda jetstream: jetstream.add_stream(name="P", subjects=["provisioning.*"]))
     pool.api.post("/api/internal/outbox/retry", json={"outbox_ids": [parked[-1]["outbox_id"]]})
     pool.await_count(PUBLISHED, 97)
 

@@ -16,6 +16,7 @@ PLAYBOOKS = [
     path
     for folder in ("examples", "playbooks", "tests")
     for path in sorted((ROOT / folder).rglob("*.yaml"))
+    if "\nkind: Composition\n" not in path.read_text()  # which has a schema of its own
 ]
 
 
