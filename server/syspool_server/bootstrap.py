@@ -29,8 +29,8 @@ from syspool_protocol.bootstrap_wire import (
     WakeRequest,
 )
 from syspool_protocol.config_wire import SYSTEM_WORKSPACE
-from syspool_server import config_store, entries
-from syspool_server.callers import Caller
+from syspool_server import catalog, config_store, entries
+from syspool_server.callers import OPERATOR, Caller
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import BrokerUnavailable, Conflict, NotFound
 from syspool_server.history import Happening, History
@@ -82,6 +82,12 @@ async def get_topology(services: Injected) -> Response:
     return reply({"streams": [stream.as_dict() for stream, _ in topology], "consumers": consumers})
 
 
+@router.post("/api/internal/bootstrap/register", response_model=wire.Registered)
+async def register_for_seed(body: wire.RegisterRequest, services: Injected) -> Response:
+    """As `/api/catalog/register`, which is beyond a system playbook's grant."""
+    return await catalog.register_playbook(body, OPERATOR, services)
+
+
 @router.post("/api/internal/bootstrap/declare", response_model=wire.Message)
 async def declare_file(body: Outline, services: Injected) -> Response:
     """Note the file that a worker has loaded, and make a wake due."""
@@ -108,7 +114,8 @@ async def begin_wake(body: WakeRequest, services: Injected) -> Response:
         )
         if wake_id is not None:
             names = [initialiser.name for initialiser in outline.initialisers]
-            await connection.execute(_SQL["forget_removed"], names)
+            flags = [initialiser.flag for initialiser in outline.initialisers]
+            await connection.execute(_SQL["forget_withdrawn"], names, flags)
             return reply(Turn(wake_id=wake_id))
         [(is_held, remaining)] = await connection.fetch(_SQL["wait"], outline.digest, _OVERDUE)
     return reply(Turn(wait_seconds=_WATCH_SECONDS if is_held else remaining.total_seconds()))

@@ -8,6 +8,7 @@ worker only looks at its files.
 import asyncio
 from contextlib import suppress
 from functools import partial
+from http import HTTPStatus
 from typing import TYPE_CHECKING
 
 import nats.errors
@@ -133,7 +134,10 @@ class Reconciler:
         except TimeoutError:
             log.warning("bootstrap_lease_lost")
         except ServerRefused as error:
-            self._log_state("failed", str(error))
+            if error.status == HTTPStatus.CONFLICT:
+                log.warning("bootstrap_lease_lost")
+            else:
+                self._log_state("failed", str(error))
         except ServerUnavailable:
             pass  # the worker's health check reports it
         else:

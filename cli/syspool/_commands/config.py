@@ -19,8 +19,8 @@ M = TypeVar("M", bound="Message")
 app = group("Read and write the config store.")
 
 Workspace = Annotated[str, typer.Option(metavar="W", help="The workspace.")]
-Type = Annotated[str | None, typer.Argument(metavar="[TYPE]", show_default=False)]
-Key = Annotated[str | None, typer.Argument(metavar="[KEY]", show_default=False)]
+Type = Annotated[str | None, typer.Argument(metavar="TYPE")]
+Key = Annotated[str | None, typer.Argument(metavar="KEY")]
 
 
 @app.command()
@@ -53,7 +53,7 @@ def put(
     type_: Type = None,
     key: Key = None,
     value: Annotated[
-        str | None, typer.Argument(metavar="[VALUE]", help="JSON, or plain text.")
+        str | None, typer.Argument(metavar="VALUE", help="JSON, or plain text.")
     ] = None,
     file: Annotated[
         Path | None,

@@ -26,7 +26,7 @@ workflow:
       iterator: playbook
     tool:
       kind: system_call
-      route: catalog/register
+      route: bootstrap/register
       json: {content: "{{ playbook.content }}", file: "{{ playbook.file }}"}
     next: end
 

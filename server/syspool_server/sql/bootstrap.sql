@@ -39,8 +39,10 @@ set lease_expires_at = null, state = $2, error = $3,
 where wake_id = $1 and lease_expires_at is not null
 returning worker_id;
 
--- name: forget_removed
-delete from noetl.bootstrap_failure where name <> all($1);
+-- name: forget_withdrawn
+-- A failure is of no interest once the file has dropped its initialiser, or asks for another flag.
+delete from noetl.bootstrap_failure
+where (name, flag) not in (select * from unnest($1::text[], $2::text[]));
 
 -- name: flags
 select key, value from noetl.config where workspace = $1 and type = $2 and key = any($3);
@@ -51,12 +53,11 @@ where path = any($1) and removed_at is null
 order by path, version desc;
 
 -- name: note_failure
-with before as (select flag, error from noetl.bootstrap_failure where name = $1)
+with before as (select error from noetl.bootstrap_failure where name = $1)
 insert into noetl.bootstrap_failure as failure (name, flag, error) values ($1, $2, $3)
 on conflict (name) do update
-set flag = $2, error = $3, failed_at = now(),
-    attempts = case when failure.flag = $2 then failure.attempts + 1 else 1 end
-returning not exists (select from before where flag = $2 and error = $3) as is_new;
+set error = $3, failed_at = now(), attempts = failure.attempts + 1
+returning $3 is distinct from (select error from before) as is_new;
 
 -- name: clear_failure
 delete from noetl.bootstrap_failure where name = $1 returning name;
