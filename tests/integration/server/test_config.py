@@ -81,18 +81,21 @@ async def test_reserved_workspaces_are_stored_but_neither_announced_nor_listed(s
     assert await read(server, workspace="_private") == [[("_private", "t", "k", 1)]]
 
 
-async def test_a_notice_outlasts_an_outage_of_the_broker(server, nats_server):
+async def test_a_notice_outlasts_an_outage_of_the_broker(server, nats_server, broker):
+    jetstream = broker.jetstream()  # a stream hears it however late this client reconnects
+    await jetstream.add_stream(name="HEARD", subjects=[CHANGED_SUBJECT])
     await asyncio.to_thread(nats_server.stop)
     await async_wait_until(lambda: broker_is_ready(server, False))
     await put(server, "w", {"t": {"k": 1}})
-    owed = "select count(*) from noetl.config_notice"
-    assert await server.sql.fetchval(owed) == 1
     await asyncio.to_thread(nats_server.start)
+    await async_wait_until(lambda: broker.is_connected)
 
-    async def sent():
-        return await server.sql.fetchval(owed) == 0
+    async def heard():
+        return (await jetstream.stream_info("HEARD")).state.messages
 
-    await async_wait_until(sent)
+    await async_wait_until(heard)
+    notice = json.loads((await jetstream.get_msg("HEARD", 1)).data)
+    assert notice == {"version": 1, "changes": {"t": ["w"]}}
 
 
 async def broker_is_ready(server, expected):
@@ -150,3 +153,26 @@ async def test_reads_do_not_wait_for_a_writer(server):
         await server.sql.execute("update noetl.config_version set version = version + 1")
         await server.sql.execute("update noetl.config set value = '2'")
         assert await read(server, workspace="w") == [[("w", "t", "k", 1)]]
+
+
+async def test_a_tenant_reaches_only_the_workspace_with_its_name(server, tenants):
+    acme = await tenants.create("acme")
+    for workspace in ("other", "__template__"):
+        await put(server, workspace, {"t": {"k": "secret"}})
+        for operation in ("get", "put", "delete"):
+            body = {"workspace": workspace, "type": "t", "keys": ["k"], "values": {"t": {"k": 1}}}
+            assert (await acme.try_post(f"config/{operation}", **body)).status_code == 404
+        assert await read(server, workspace=workspace) == [[(workspace, "t", "k", "secret")]]
+    await put(acme, "acme", {"t": {"k": 1}})
+    assert await read(acme) == [[("acme", "t", "k", 1)]]
+
+    viewer = await tenants.create("acme", roles=["viewer"])
+    assert await read(viewer) == await read(acme)
+    copy = {"source": "__template__", "workspace": "acme"}
+    for refused in [
+        await viewer.try_post("config/put", workspace="acme", values={}),
+        await acme.try_post("internal/config/copy", **copy),
+        await acme.try_post("internal/config/get", **copy),
+        await acme.http.get("/api/bootstrap/status"),
+    ]:
+        assert refused.status_code == 403
