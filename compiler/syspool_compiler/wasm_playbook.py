@@ -138,8 +138,8 @@ def _capabilities(
     try:
         check_declared(imports, declared)
     except InvalidModule as error:
-        hint = "add it to `executor.capabilities`"
-        fields.report.error(fields.key_at("executor"), str(error), hint)
+        at = fields.key_at("executor" if "executor" in fields else "module")
+        fields.report.error(at, str(error), "list what it imports in `executor.capabilities`")
     return with_plugin_capabilities(imports, declared)
 
 

@@ -53,10 +53,9 @@ def check_imports(outline: Outline, abi: str) -> frozenset[Capability]:
 
 def check_declared(imports: frozenset[Capability], declared: Collection[str]) -> None:
     if undeclared := sorted(imports - AMBIENT_CAPABILITIES - set(declared)):
-        raise InvalidModule(
-            f"the module imports {IMPORT_MODULE}.{undeclared[0]}, "
-            "which is not a capability it declares"
-        )
+        names = ", ".join(f"{IMPORT_MODULE}.{name}" for name in undeclared)
+        what = "is not a capability" if len(undeclared) == 1 else "are not capabilities"
+        raise InvalidModule(f"the module imports {names}, which {what} it declares")
 
 
 def check_exports(outline: Outline, calling: Calling) -> None:

@@ -50,7 +50,9 @@ async def roll_back(body: RollbackRequest, caller: Calling, services: Injected) 
             which = f"version {version}" if body.version else f"version before {head.version}"
             raise NotFound(f"the catalog has no {which} with path '{path}'")
         warnings = await check_registration(connection, caller, path, old["overrides"])
-        module, changed = head.module(), old["digest"] != head.digest
+        [latest] = await connection.fetch(_SQL["latest"], path)
+        # The operator's own copy of a shipped version differs from it: no release replaces it.
+        module, changed = head.module(), any(old[c] != latest[c] for c in ("digest", "shipped"))
         if changed:
             added = await connection.fetchval(_SQL["restore"], old["catalog_id"], head.version + 1)
             module = (

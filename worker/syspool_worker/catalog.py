@@ -123,6 +123,8 @@ class Heads:
         for path in self._paths:
             if path not in refs:
                 self._complain(path, "it is not in the catalog")
+                if self.latest.pop(path, None):  # it was removed
+                    self._announce()
             elif path not in self.latest or self.latest[path].ref != refs[path]:
                 await self._adopt(refs[path])
 

@@ -70,7 +70,7 @@ order by catalog_id
 limit $5;
 
 -- name: restorable
-select catalog_id, digest, overrides
+select catalog_id, digest, shipped, overrides
 from noetl.catalog join noetl.module using (catalog_id)
 where path = $1 and version = $2::bigint and removed_at is null;
 

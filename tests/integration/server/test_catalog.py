@@ -194,6 +194,11 @@ async def test_a_roll_back_outlasts_restarts_and_a_later_release_replaces_it(sta
     await release("newest")
     assert await latest(server, "system/a") == (8, playbook("system/a", "mine"))
 
+    await register(server, playbook("system/a", "newer"))  # the operator's, though it is equal
+    await server.post("catalog/rollback", path="system/a", version=7)
+    await start()
+    assert await latest(server, "system/a") == (11, playbook("system/a", "newest"))
+
 
 async def test_a_tenant_lists_and_rolls_back_only_its_own(server, tenants):
     acme, viewer = await tenants.create("acme"), await tenants.create("acme", roles=["viewer"])

@@ -7,10 +7,11 @@ import pytest
 from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.manifest import digest
-from syspool_protocol.wire import ModuleRef
+from syspool_protocol.wire import Heads, ModuleRef, encode
 from syspool_worker import catalog, load_cache
 from syspool_worker.control_plane import ControlPlane
 from syspool_worker.errors import ServerUnavailable
+from syspool_worker.health import Health
 from tests.support.recording_site import RecordingSite, Reply
 from tests.support.wat import wat_module
 
@@ -89,3 +90,17 @@ async def test_a_tenants_slow_compilations_hold_up_nobody_else():
     finally:
         release.set()
     await asyncio.gather(*slow)
+
+
+async def test_a_resident_that_is_removed_from_the_catalog_is_let_go(cache, site):
+    server = ControlPlane(site.url, "token")
+    heads = catalog.Heads(server, cache, ["tests/wat"], Health())
+    following, known = asyncio.create_task(heads.follow()), []
+    for refs in ([ref()], []):
+        changed = heads.changed
+        site.routes["/api/internal/catalog/heads"] = Reply(encode(Heads(heads=refs, shard_count=1)))
+        await heads.refresh_soon().wait()
+        known.append((list(heads.latest), changed.is_set()))
+    following.cancel()
+    await server.close()
+    assert known == [(["tests/wat"], True), ([], True)]

@@ -7,8 +7,8 @@ import pytest
 from syspool import CompileError, compile_playbook
 from syspool.testing import Script, run_playbook
 from syspool_protocol.abi import Capability, split_site
-from syspool_worker import Grant, Instance, Module
-from tests.support.plugins import calling, wasm_playbook
+from syspool_worker import Grant, Host, Instance, Module, PluginFiles, Policy
+from tests.support.plugins import calling, output_of, wasm_playbook
 
 HEAD = "apiVersion: noetl.io/v2\nkind: Playbook\nmetadata: {path: a/b}\nworkload: {n: 1}\n"
 BLOCK = "executor: {runtime: wasm, plugin: {path: a/p, version: 2}, capabilities: [object_put]}\n"
@@ -71,3 +71,19 @@ def test_the_testing_kit_scripts_a_plugin_and_shows_a_plugins_calls():
     source = wasm_playbook(calling(("object_put", b"k", b"v")), capabilities=["object_put"])
     [effect] = run_playbook(compile_playbook(source)).effects
     assert (effect.tool, effect.request, effect.body) == ("object_put", {"key": "k"}, b"v")
+
+
+async def test_a_declared_capability_that_the_grant_lacks_is_denied(tmp_path):
+    wasm = calling(("object_put", b"k", b"v"))
+    (tmp_path / "p.wasm").write_bytes(wasm)
+    sources = [HEAD + BLOCK, wasm_playbook(wasm, capabilities=["object_put"])]
+    grant = Policy.from_env({}).grant_for("a/b")
+    grant = grant.model_copy(update={"capabilities": grant.capabilities - {Capability.OBJECT_PUT}})
+    async with Host(Policy.from_env({}), plugins=PluginFiles(tmp_path)) as host:
+        called, direct = [
+            await host.execute(Module(compile_playbook(source).wasm), grant=grant)
+            for source in sources
+        ]
+    assert output_of(json.loads(called.result)) == b"\3"
+    assert "is denied" in direct.error
+    assert "object_put" in direct.error

@@ -121,6 +121,7 @@ HOSTILE_PLUGINS = {
     "alloc out of range": (plugin(alloc="(i32.const -1)"), "outside its memory"),
     "output out of range": (plugin("(return (i64.const -1))"), "outside its memory"),
     "huge output": (plugin("(return (i64.const 2000000))", memory=LARGE), "limit of 1 MiB"),
+    "no memory": (plugin(memory='(memory (export "memory") 0 0)'), "outside its memory"),
     "huge memory": (plugin(memory='(memory (export "memory") 4000)'), "exceeds memory limits"),
     "growing memory": (plugin(f"{GROW} (unreachable)"), "at the memory limit of 32 MiB"),
     "data out of range": (plugin(fields='(data (i32.const 70000) "x")'), "cannot start"),
