@@ -50,6 +50,14 @@ select status from noetl.execution where execution_id = $1;
 -- name: calls_in_flight
 select execution_id from noetl.run_call where run_id = $1 order by execution_id;
 
+-- name: note_unheard_successes
+-- A task may have succeeded since the last drive, and should not be reported as skipped.
+update noetl.run_node set record = record || '{"status": "completed", "error": null}'
+where run_id = $1 and record ->> 'kind' = 'task' and record ->> 'loop' is null and id = any(array(
+    select (signal ->> 'to')::integer from noetl.run_signal
+    where run_id = $1 and signal ->> 'what' = 'call_ended' and signal ->> 'error' is null
+));
+
 -- name: close
 -- Raising the version turns away the drives that are under way. Only a retry reads values now.
 with signals as (
