@@ -103,7 +103,7 @@ workflow:
             run["running"] -= 1
             node.update(error=signal["error"], stamp=signal["stamp"])
             if node["kind"] == "health-gate":
-                judge_check(node, signal["report"] or {"holds": False, "why": node["error"]})
+                judge_check(node, signal["report"] or {"holds": False, "why": node["error"]}, "reused" in signal)
             elif node["error"] and node["attempt"] <= node["retries"]:
                 delay = node["retry_delay"] * 2 ** min(node["attempt"] - 1, 30)
                 wait(node, min(delay, max(drive["longest_retry_delay"], node["retry_delay"])))
@@ -139,10 +139,12 @@ workflow:
             move(node, "waiting")
             send(node["id"], "woken", after=0 if run["halted"] else seconds)
 
-        def judge_check(gate, report):
+        def judge_check(gate, report, is_from_earlier_run):
             gate["error"] = None if report["holds"] else report["why"]
             if report["holds"]:
                 settle(gate, "completed")
+            elif is_from_earlier_run:
+                wait(gate, 0)
             elif report.get("code") == "DENIED":  # waiting will not change the grant
                 settle(gate, "failed")
             elif now >= gate["deadline"]:

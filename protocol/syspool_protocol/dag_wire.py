@@ -9,7 +9,8 @@ There are two stores, Postgres and the memory of `dag run`. Each keeps, for one 
 A drive's payload is `{now, signals, nodes}`: the oldest signals that are due, node 0, the nodes
 that the signals are for, the `near` ones of those, and the head of each queue that the last drive
 asked to `peek` at. Its result is `Decisions`. A store adds two signals itself:
-`{to: 0, what: started}` and `{to, what: call_ended, error, stamp, report}`.
+`{to: 0, what: started}` and `{to, what: call_ended, error, stamp, report}`. The second also has
+`reused` if an inherited value stood in for the call.
 
 A call is an execution of the composition's module. Its payload has the `Call` under `CALL_KEY`, and
 `run_id`, `workload`, `given` and `upstream`: a list of `{id, status, error, results}`. `given` and

@@ -119,7 +119,7 @@ def _near(node: PlanNode, nodes: list[PlanNode]) -> list[int]:
     pending, most = deque(edge.to for edge in _onward(node, nodes)), len(found) + _MOST_NEAR
     for _ in range(_MOST_NEAR):
         for edge in _onward(nodes[pending.popleft()], nodes) if pending else ():
-            if edge.to not in found and len(found) < most:
+            if len(found) < most and edge.to not in found and nodes[edge.to].kind != "relay":
                 found[edge.to] = None
                 pending.append(edge.to)
     return list(found)

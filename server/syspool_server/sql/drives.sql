@@ -93,7 +93,8 @@ from numbered;
 -- Answer the calls for which the run has inherited a value that is new enough.
 insert into noetl.run_signal (run_id, signal)
 select $1, jsonb_build_object(
-    'to', node, 'what', 'call_ended', 'error', null, 'stamp', stamp, 'report', report
+    'to', node, 'what', 'call_ended', 'error', null, 'stamp', stamp, 'report', report,
+    'reused', true
 )
 from jsonb_to_recordset($2::jsonb)
     as call(node integer, task integer, part text, number integer, since bigint),
