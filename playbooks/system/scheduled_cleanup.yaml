@@ -20,8 +20,18 @@ workload:
   dry_run: false                # count, and delete nothing
 
 workflow:
-  # An execution takes its journal and its command with it, so those are counted first.
   - step: start
+    tool:
+      kind: python
+      input: {inputs: "{{ workload }}"}
+      code: |
+        for name, value in inputs.items():
+            if name.endswith(("_days", "_minutes")) and type(value) not in (int, float):
+                raise ValueError(f"{name} must be a number, not {value!r}")
+    next: plan
+
+  # An execution takes its journal and its command with it, so those are counted first.
+  - step: plan
     set:
       ctx.counts: {}
       ctx.days:
@@ -73,7 +83,9 @@ workflow:
               - else:
                   then:
                     set:
-                      ctx.counts: "{{ dict(ctx.counts.items() | list + [(period.key, iter.rows + output.data.rows)]) }}"
+                      ctx.counts: >-
+                        {{ dict(ctx.counts.items() | list
+                                + [(period.key, iter.rows + output.data.rows)]) }}
     next: end
 
   - step: end

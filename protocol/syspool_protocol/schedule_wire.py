@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from syspool_protocol.wire import JsonObject, Message, TextId
+from syspool_protocol.wire import Message, TextId
 
 Missed = Literal["once", "skip"]
 # What a system playbook may wait for. Each is a query in the server's `sql/conditions.sql`.
@@ -15,9 +15,10 @@ MOST_RUNNING = 100
 
 
 class Schedule(Message, frozen=True):
+    """All but its payload."""
+
     cron: str
     timezone: str = "UTC"
-    payload: JsonObject = Field(default_factory=dict)
     missed: Missed = "once"
     max_running: int = Field(10, ge=1, le=MOST_RUNNING)
     when: Condition | None = None

@@ -9,7 +9,7 @@ from collections import defaultdict
 from contextlib import suppress
 from datetime import datetime
 
-from syspool_protocol import exact_json, wire
+from syspool_protocol import wire
 from syspool_protocol.logs import get_logger
 from syspool_server import access, entries
 from syspool_server.callers import Caller
@@ -53,7 +53,7 @@ class Scheduler:
 
     async def _due_by_owner(self) -> dict[str | None, list[Standing]]:
         due = defaultdict(list)
-        for row in await self._database.fetch(_SQL["due"]):
+        for row in await self._database.fetch(_SQL["due"], MOST_RUNNING_FOR_A_TENANT):
             due[row["tenant"]].append(Standing(**row))
         return due
 
@@ -114,7 +114,8 @@ class Scheduler:
             standing = await _lock(connection, seen)
             if standing is None or not await _may_start(connection, standing):
                 return None
-            payload = _payload(standing, tick)
+            scheduled_at = tick.strftime("%Y-%m-%dT%H:%M:%SZ")
+            payload = await connection.fetchval(_SQL["payload"], entry.catalog_id, scheduled_at)
             started = await start_execution(connection, services, entry, payload, caller, pool)
             runs = [started.execution_id, *standing.running]
             await connection.execute(
@@ -149,8 +150,3 @@ async def _may_start(connection: Connection, standing: Standing) -> bool:
         return bool(running < MOST_RUNNING_FOR_A_TENANT)
     when = standing.schedule.when
     return when is None or bool(await connection.fetchval(_CONDITIONS[when]))
-
-
-def _payload(standing: Standing, tick: datetime) -> str:
-    scheduled_at = tick.strftime("%Y-%m-%dT%H:%M:%SZ")
-    return exact_json.dumps(standing.schedule.payload | {"scheduled_at": scheduled_at}).decode()

@@ -42,7 +42,7 @@ async def report_streaks(
     """Never ends. While no resident fails, it sends nothing."""
     reported: dict[str, int] = {}
     while True:
-        for path, streak in streaks.items():
+        for path, streak in list(streaks.items()):  # more may come while it waits
             if not (streak.failures or reported.get(path)):
                 continue
             report = ResidentFailures(

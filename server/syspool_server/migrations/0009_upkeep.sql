@@ -4,7 +4,7 @@
 create table noetl.schedule (
     path text primary key,
     catalog_id bigint not null references noetl.catalog on delete cascade,
-    spec jsonb not null,
+    spec jsonb not null,  -- without the payload, which may be large and is read only at a tick
     changed_at timestamptz,  -- set until a server has worked out `next_tick` from it
     next_tick timestamptz,  -- null if there is none
     last_tick timestamptz,
@@ -29,6 +29,9 @@ begin
     if latest.spec is null then
         delete from noetl.schedule where path = new.path;
         return null;
+    end if;
+    if jsonb_typeof(latest.spec) = 'object' then
+        latest.spec := latest.spec - 'payload';
     end if;
     insert into noetl.schedule as before (path, catalog_id, spec, changed_at)
     values (new.path, latest.catalog_id, latest.spec, clock_timestamp())

@@ -1,7 +1,25 @@
 -- name: due
-select * from noetl.schedule_state
-where changed_at is not null or next_tick <= now()
-order by next_tick nulls first;
+-- However many schedules a tenant has, a round takes few of them, and none while it has $1 runs.
+with state as materialized (
+    select path, tenant, changed_at, next_tick, fault_at,
+           sum(cardinality(running)) over (partition by tenant) as running_for_tenant
+    from noetl.schedule_state
+), due as (
+    select path, row_number() over (
+        partition by tenant order by changed_at, fault_at nulls first, next_tick
+    ) as place
+    from state
+    where changed_at is not null
+       or next_tick <= now() and (tenant is null or running_for_tenant < $1)
+)
+select schedule_state.* from due join noetl.schedule_state using (path)
+where tenant is null or place <= 2 * $1
+order by place;
+
+-- name: payload
+select coalesce(nullif(meta #> '{schedule,payload}', 'null'), '{}')
+    || jsonb_build_object('scheduled_at', $2::text)
+from noetl.catalog where catalog_id = $1;
 
 -- name: seconds_to_next
 select extract(epoch from min(next_tick) - clock_timestamp())::float8

@@ -98,5 +98,5 @@ def test_the_compiler_the_schema_and_the_server_know_the_same_fields_and_conditi
     with pytest.raises(CompileError) as refused:
         compiled('{cron: "@daily", zzz: 1}', "system/x")
     offered = refused.value.diagnostics[0].hint.removeprefix("it can have: ").split(", ")
-    assert set(offered) == set(fields) == set(Schedule.model_fields)
+    assert set(offered) == set(fields) == {*Schedule.model_fields, "payload"}
     assert {*fields["when"]["enum"]} == {*get_args(Condition)} == {*load_queries("conditions")}

@@ -38,6 +38,12 @@ def test_cleanup_stops_at_a_refusal():
     assert (run.status, len(run.effects)) == ("FAILED", 1)
 
 
+@pytest.mark.parametrize("period", ["7", None, True])
+def test_cleanup_names_a_period_that_is_no_number_before_it_deletes_anything(period):
+    run = run_playbook(CLEANUP, {"event_retention_days": period})
+    assert "event_retention_days must be a number" in run.error
+
+
 def incident(kind, count, seconds=0, subject="system/x", **fields):
     facts = {"kind": kind, "count": count, "seconds": seconds, "subject": subject}
     return {"incident_id": "7", "error": "<!here> & so on", "cleared_at": None, **facts, **fields}
