@@ -22,9 +22,12 @@ async def join(server, name="one", alerts=True):
     )
 
 
-async def run(server, path, outcome):
+async def run(server, path, outcome, tenant=None):
     await server.post("catalog/register", content=playbook(path))
     execution_id = (await server.post("execute", path=path))["execution_id"]
+    await server.sql.execute(
+        "update noetl.execution set tenant = $2 where execution_id = $1", int(execution_id), tenant
+    )
     await server.post("events", execution_id=execution_id, step="s", name=f"command.{outcome}")
 
 
@@ -84,8 +87,11 @@ async def test_parked_rows_are_one_incident_that_one_claimant_gets(start):
 
 async def test_failed_commands_count_in_a_row_and_only_for_the_system(server):
     await join(server)
-    for path in ("shop/x", "system/x", "system/x"):
-        await run(server, path, "failed")
+    await run(server, "shop/x", "failed")
+    for tenant in (None, "acme"):
+        await run(server, "system/x", "failed", tenant)
+    await run(server, "system/x", "completed", "acme")
+    await run(server, "system/x", "failed")
     await await_record(server, ("system/x", 2, True))
     await run(server, "system/x", "completed")
     await run(server, "system/x", "failed")
