@@ -1,6 +1,7 @@
 """A loopback HTTP server that stands in for an outside service, and records what it is sent."""
 
 import contextlib
+import ssl
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -26,12 +27,12 @@ class Reply:
 class RecordingSite:
     """`routes` maps a path to a reply, or to a function that makes one. The rest get `{}`."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keep_alive: bool = False) -> None:
         self.routes: dict[str, Reply | Callable[[Received], Reply]] = {}
         self.fallback: Callable[[Received], Reply] = lambda _: Reply()
         self.received: list[Received] = []
         self._gates: list[threading.Event] = []
-        self._server = _Server(("127.0.0.1", 0), _Handler)
+        self._server = _Server(("127.0.0.1", 0), _LastingHandler if keep_alive else _Handler)
         self._server.site = self
         self.port = self._server.server_port
         self.url = f"http://127.0.0.1:{self.port}"
@@ -45,6 +46,9 @@ class RecordingSite:
             gate.set()
         self._server.shutdown()
         self._server.server_close()
+
+    def use_tls(self, context: ssl.SSLContext) -> None:
+        self._server.tls = context
 
     def hits(self, path: str) -> list[Received]:
         return [request for request in self.received if request.target.partition("?")[0] == path]
@@ -65,6 +69,13 @@ class RecordingSite:
 class _Server(ThreadingHTTPServer):
     request_queue_size = 256
     site: RecordingSite
+    tls: ssl.SSLContext | None = None
+
+    def get_request(self):
+        connection, address = super().get_request()
+        if self.tls is not None:
+            connection = self.tls.wrap_socket(connection, server_side=True)
+        return connection, address
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -82,6 +93,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_response(reply.status)
             for name, value in reply.headers.items():
                 self.send_header(name, value)
+            if not self.close_connection:
+                self.send_header("Content-Length", str(len(reply.body)))
             self.end_headers()
             for piece in [reply.body] if isinstance(reply.body, bytes) else reply.body:
                 self.wfile.write(piece)
@@ -90,3 +103,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, format: str, *args: object) -> None:
         pass
+
+
+class _LastingHandler(_Handler):
+    protocol_version = "HTTP/1.1"

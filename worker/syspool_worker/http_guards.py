@@ -95,6 +95,7 @@ def check_request(
     """As `check_target`, and also for what the headers would turn the request into."""
     rules = check_target(method, url, grant, policy)
     for name, value in headers.multi_items():
+        name = name.replace("_", "-")  # CGI and its heirs cannot tell the two apart
         if name in _METHOD_HEADERS:
             check_target(value.upper(), url, grant, policy)
         elif name in _ROUTE_HEADERS and not any("*" in rule.routes for rule in rules):
