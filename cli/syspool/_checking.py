@@ -41,7 +41,8 @@ def _show_needs(file: Path, playbook: CompiledPlaybook, policy: "Policy") -> int
 
     needs = needs_of(playbook, policy)
     for need in needs:
-        answer(f"{file}:{need.line}:{need.column}: {need.verdict}: {' '.join(need.what.split())}")
+        place = f"{need.file or file}:{need.line}:{need.column}"
+        answer(f"{place}: {need.verdict}: {' '.join(need.what.split())}")
         if need.reason:
             answer(f"    {need.reason}")
     return sum(need.verdict == "denied" for need in needs)

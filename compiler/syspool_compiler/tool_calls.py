@@ -6,7 +6,7 @@ from typing import NamedTuple
 from syspool_compiler.diagnostics import Position
 from syspool_compiler.nodes import Mapping, Node, Scalar
 from syspool_compiler.workflow.fields import is_computed
-from syspool_compiler.workflow.model import Call, Playbook
+from syspool_compiler.workflow.model import Call, Step
 
 
 class Argument(NamedTuple):
@@ -19,15 +19,15 @@ class ToolCall(NamedTuple):
     """`arguments` has the parameters that are text, and those in `auth` as `auth.<name>`."""
 
     kind: str
+    file: str  # a composition's formulas may be in another
     at: Position
     arguments: dict[str, Argument]
 
 
-def tool_calls(playbook: Playbook) -> tuple[ToolCall, ...]:
-    calls = (task.work for step in playbook.steps.values() for task in step.tasks())
-    return tuple(
-        ToolCall(call.kind, call.at, dict(_arguments(call.parameters)))
-        for call in calls
+def tool_calls(step: Step, file: str) -> Iterator[ToolCall]:
+    return (
+        ToolCall(call.kind, file, call.at, dict(_arguments(call.parameters)))
+        for call in (task.work for task in step.tasks())
         if isinstance(call, Call) and call.kind not in ("noop", "python")
     )
 

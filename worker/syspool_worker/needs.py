@@ -34,13 +34,16 @@ class Need(NamedTuple):
     what: str
     verdict: Verdict
     reason: str = ""
+    file: str = ""  # empty for what no call shows, such as a ready-made module's capability
 
 
 def needs_of(playbook: CompiledPlaybook, policy: Policy) -> list[Need]:
     """In the order of the file. A sub-playbook's own needs are not among them."""
     review = _Review(playbook, policy)
-    needs = [*review.capabilities(), *(n for call in playbook.calls for n in review.call(call))]
-    return sorted(dict.fromkeys(needs), key=lambda need: need.line)
+    needs = list(review.capabilities())
+    for call in playbook.calls:
+        needs += (need._replace(file=call.file) for need in review.call(call))
+    return sorted(dict.fromkeys(needs), key=lambda need: (need.file, need.line))
 
 
 def _refusal(guard: Callable[[], object]) -> str | None:
@@ -65,12 +68,11 @@ class _Review:
     def capabilities(self) -> Iterator[Need]:
         for capability in self._playbook.manifest.capabilities:
             if capability not in AMBIENT_CAPABILITIES:
-                uses = (call.at for call in self._playbook.calls if call.kind == capability)
+                uses = ((c.file, c.at) for c in self._playbook.calls if c.kind == capability)
+                file, at = min(uses, default=("", (1, 1)))
                 reason = _refusal(partial(self._grant.check_capabilities, self._path, {capability}))
                 verdict: Verdict = "denied" if reason else "allowed"
-                yield Need(
-                    *min(uses, default=(1, 1)), f"capability {capability}", verdict, reason or ""
-                )
+                yield Need(*at, f"capability {capability}", verdict, reason or "", file)
 
     def call(self, call: ToolCall) -> Iterator[Need]:
         given = call.arguments

@@ -98,7 +98,9 @@ async def test_tls_checks_the_name_and_not_the_address(world, tmp_path, monkeypa
         .sign(key, hashes.SHA256())
     )
     pem, file = serialization.Encoding.PEM, tmp_path / "site.pem"
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    private = key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
     file.write_bytes(certificate.public_bytes(pem) + private)
     context, names = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), []
     context.load_cert_chain(file)
