@@ -10,6 +10,7 @@ from syspool._console import Verdict, answer_verdict, note, refusal_as_verdict
 from syspool._errors import InputError, UsageError
 from syspool._neighbours import Neighbours
 from syspool_compiler import CompiledPlaybook
+from syspool_protocol import dag_plan
 from syspool_protocol.abi import GuestEvent
 from syspool_protocol.effects import PlaybookRequest
 from syspool_worker import BadSetting, Host, Module, PluginFiles, Policy, Resolved
@@ -52,6 +53,10 @@ def local_host(file: Path, playbook: CompiledPlaybook, policy: Policy) -> Host:
 
 async def _execute(file: Path, payload: bytes, policy: Policy) -> Verdict:
     playbook = compile_file(file)
+    if playbook.kind == dag_plan.KIND:
+        from syspool import _solo
+
+        return await _solo.execute(file, playbook, payload, policy)
     async with local_host(file, playbook, policy) as host:
         ended = await host.execute(Module(playbook.wasm), payload, on_event=show_prints)
     if ended.events_dropped:

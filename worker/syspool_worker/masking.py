@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
+import orjson
+
 from syspool_protocol.effects import Outcome
 
 MASK = b"[secret]"
@@ -48,7 +50,10 @@ class Masker:
             return outcome
         error = outcome.error and outcome.error._replace(message=self.text(outcome.error.message))
         bodies = tuple(map(self.content, outcome.bodies))
-        return outcome._replace(result=self._value(outcome.result), error=error, bodies=bodies)
+        # A result may hold thousands of short texts, so they are searched together first.
+        whole = orjson.dumps(outcome.result)
+        result = outcome.result if self.content(whole) == whole else self._value(outcome.result)
+        return outcome._replace(result=result, error=error, bodies=bodies)
 
     def _value(self, value: Any) -> Any:
         if isinstance(value, dict):
@@ -108,5 +113,5 @@ def _spellings(character: str) -> bytes:
     if character in "\"'/\\\t\n\r":
         escapes.append(rb"\\{1,3}?" + re.escape(_SHORT_ESCAPES.get(character, character)).encode())
     if character == " ":
-        escapes.append(rb"\+")
+        escapes.append(rb"\+|%2b")
     return b"(?:(?i:%b)|%b)" % (b"|".join(escapes), re.escape(utf8))

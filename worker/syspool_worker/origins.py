@@ -40,6 +40,9 @@ def origin_of(url: str) -> str:
         if parts.username is not None or "*" in parts.hostname:
             raise ValueError("it cannot hold a user name or a wildcard")
         host = parts.hostname.encode("idna").decode()
+        # Python's IDNA is older than httpx's, and would turn straße into another site's strasse.
+        if not parts.hostname.isascii() and host.encode().decode("idna") != parts.hostname:
+            raise ValueError("write its host in ASCII, as xn--...")
         if _as_address(host) is None:
             if not _HOST_NAME.fullmatch(host):
                 raise ValueError("its host is neither a name nor an address")

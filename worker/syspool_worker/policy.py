@@ -48,7 +48,6 @@ TENANT_LIMITS = Limits(
     result_bytes=8 * MIB,
 )
 LOCAL_LIMITS = Limits(cpu_seconds_in_all=10, deadline_seconds=3600, effects_in_all=100_000)
-TENANT_CONCURRENCY = 4
 RELOAD_SECONDS = 1
 
 # Never two separators in a row, so `tenant-<namespace>--` is no prefix of another namespace's.
@@ -84,6 +83,7 @@ class Policy:
         self._grant = lru_cache(maxsize=1024)(self._make_grant)
         self._content = b""
         self._entries = PolicyFile(version=VERSION)
+        self._concurrency = self._entries.concurrency()
         if file is not None:
             self._load(file, read_policy_bytes(file))
 
@@ -121,18 +121,20 @@ class Policy:
                     f"which has the value of {INTERNAL_TOKEN}"
                 )
         self._entries, self._content = entries, content
+        self._concurrency = entries.concurrency()
         self._grant.cache_clear()
 
     async def follow_file(self) -> None:
         """Take up edits for ever. A file with a fault leaves the policy as it was."""
         if self._file is None:
             return await asyncio.Future()  # a worker's side tasks never end
-        complaint = None
+        complaint, content = None, self._content
         while True:
             await asyncio.sleep(RELOAD_SECONDS)
             try:
-                content = await asyncio.to_thread(read_policy_bytes, self._file)
-                if content != self._content:
+                before, content = content, await asyncio.to_thread(read_policy_bytes, self._file)
+                # Only once it has stood still: half a file can be valid, and allow more.
+                if before == content != self._content:
                     self._load(self._file, content)
                     log.info("policy_reloaded", file=str(self._file))
                 complaint = None
@@ -206,12 +208,7 @@ class Policy:
         return variable == INTERNAL_TOKEN or (bool(token) and self._environ.get(variable) == token)
 
     def concurrency(self) -> Concurrency:
-        entries = self._entries
-        listed = {name: entries.entry_of(name).limits.concurrent for name in entries.namespaces}
-        return Concurrency(
-            tenants=entries.defaults.limits.concurrent or TENANT_CONCURRENCY,
-            namespaces={name: most for name, most in listed.items() if most is not None},
-        )
+        return self._concurrency
 
     @property
     def variables(self) -> frozenset[str]:

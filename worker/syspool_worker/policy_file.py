@@ -17,12 +17,14 @@ from pydantic import (
 
 from syspool_protocol.abi import Capability
 from syspool_protocol.tenants import SYSTEM
+from syspool_protocol.wire import Concurrency
 from syspool_worker.errors import BadSetting
 from syspool_worker.grant import ALL_METHODS, MIB, HttpRule, Limits, OAuthClient, Secret
 from syspool_worker.origins import bare_origin, origin_of
 
 INTERNAL_TOKEN = "NOETL_INTERNAL_API_TOKEN"
 VERSION = 1
+TENANT_CONCURRENCY = 4
 
 _MOST_FILE_BYTES = 8 * MIB  # above the loader's own limit; this one is for files that never end
 _BYTES_PER = {"B": 1, "KB": 10**3, "MB": 10**6, "GB": 10**9}
@@ -135,7 +137,7 @@ class HttpEntry(_Entry, frozen=True):
 
 
 class OAuthEntry(_Entry, frozen=True):
-    token_url: Annotated[str, AfterValidator(_token_url)]
+    token_url: Annotated[str, _matching(r"[!-~]+", "a URL in ASCII"), AfterValidator(_token_url)]
     client_id: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
     client_secret_env: Variable | None = None
     refresh_token_env: Variable | None = None
@@ -234,6 +236,13 @@ class PolicyFile(_Entry, frozen=True):
         limits = self.defaults.limits.model_copy(update=_written(own.limits))
         taken = _written(self.defaults) | _written(own) | {"limits": limits}
         return own.model_copy(update=taken)
+
+    def concurrency(self) -> Concurrency:
+        listed = {name: self.entry_of(name).limits.concurrent for name in self.namespaces}
+        return Concurrency(
+            tenants=self.defaults.limits.concurrent or TENANT_CONCURRENCY,
+            namespaces={name: most for name, most in listed.items() if most is not None},
+        )
 
     def sources(self) -> dict[str, str | OAuthClient]:
         """Where each secret comes from, by `<namespace>/<alias>`."""

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from syspool_protocol.effects import Outcome, ToolError
 from syspool_worker.masking import Masker
 
 SECRETS = ["sk_live_4eC39HqLy", 'p/a+s=s "w" <o>&r\'d\\%41~?', "clé-🔑-секрет", "/?>~~~???>>>"]
@@ -54,7 +55,25 @@ def test_each_spelling_is_masked_whole(spelling):
 def test_a_secret_is_found_anywhere_inside_base64(before, after):
     for secret in SECRETS:
         masked = Masker([secret]).text(base64_of(before + secret + after))
-        assert len(masked.replace("[secret]", "")) <= len(base64_of(before + after)) + 2
+        bits_left = 6 * len(masked.replace("[secret]", "").rstrip("="))
+        # A character at either edge is shared with the neighbours, and the last is padded.
+        assert bits_left <= 8 * len(before + after) + 3 * 4
+
+
+def test_an_outcome_is_masked_in_all_its_parts():
+    secret = SECRETS[1]
+    outcome = Outcome(
+        {"keys": [{secret: secret}], "n": 1},
+        ToolError("nats", "X", secret),
+        ("data",),
+        (secret.encode(),),
+    )
+    assert Masker([secret]).outcome(outcome) == Outcome(
+        {"keys": [{"[secret]": "[secret]"}], "n": 1},
+        ToolError("nats", "X", "[secret]"),
+        ("data",),
+        (b"[secret]",),
+    )
 
 
 def test_a_secret_inside_another_leaves_no_rest():

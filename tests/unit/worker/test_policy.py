@@ -110,6 +110,7 @@ def test_origins_have_one_spelling(written, origin):
         "http://0177.0.0.1",
         "http://127.1",
         "http://a b",
+        "http://straße.example",
     ],
 )
 def test_what_is_not_an_origin_is_refused(written):
