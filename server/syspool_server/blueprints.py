@@ -1,14 +1,15 @@
 """Blueprints: config entries that are checked on the way in, and again whenever a flow starts."""
 
-import asyncio
 import base64
 import json
+from functools import partial
 from typing import Any
 
 from fastapi import Response
 
 from syspool_compiler import Blueprint, CompileError, read_blueprint
 from syspool_protocol import exact_json
+from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.config_wire import MAX_VALUE_BYTES
 from syspool_protocol.flow_wire import (
     BlueprintChanged,
@@ -36,7 +37,7 @@ _TYPE = "flow-blueprint"
 async def put_blueprint(body: BlueprintPut, services: Injected, caller: Calling) -> Response:
     """Check a blueprint and store it. Flows that are running keep what they started with."""
     await authorize_workspace(services, caller, "blueprint.put", body.workspace)
-    blueprint = await _check(base64.b64decode(body.content), body.file or "content")
+    blueprint = await _check(base64.b64decode(body.content), body.file or "content", caller.tenant)
     if len(exact_json.dumps(blueprint.document)) > MAX_VALUE_BYTES:
         raise TooLarge(("content",), f"is larger than {MAX_VALUE_BYTES >> 20} MiB as JSON")
     async with services.database.transaction() as connection:
@@ -75,12 +76,14 @@ async def delete_blueprint(body: BlueprintName, services: Injected, caller: Call
     return reply(BlueprintChanged(changed=True))
 
 
-async def load_blueprint(services: Services, workspace: str, name: str) -> Blueprint:
+async def load_blueprint(
+    services: Services, workspace: str, name: str, tenant: str | None = None
+) -> Blueprint:
     """It may have come from a seed or `config put`, unchecked, and as JSON inside a string."""
     value = json.loads(await _stored(services, workspace, name))
     # Laid out over lines, so that a diagnostic has something to show.
     text = value if isinstance(value, str) else json.dumps(value, indent=1, ensure_ascii=False)
-    return await _check(text, f"{workspace}/{name}")
+    return await _check(text, f"{workspace}/{name}", tenant)
 
 
 async def parameter_types(
@@ -99,9 +102,9 @@ async def _stored(services: Services, workspace: str, name: str) -> str:
     return stored
 
 
-async def _check(source: bytes | str, file: str) -> Blueprint:
+async def _check(source: bytes | str, file: str, tenant: str | None) -> Blueprint:
     try:
-        return await asyncio.to_thread(read_blueprint, source, file)
+        return await compile_in_turn(tenant, partial(read_blueprint, source, file))
     except CompileError as error:
         raise InvalidPlaybook(str(error)) from error
 

@@ -95,8 +95,10 @@ async def activate(body: Activate, services: Injected) -> Response:
 async def mark_stopping(body: Stopping, services: Injected) -> Response:
     """Mark a flow `stopping`, and withdraw the processors that no running flow shares."""
     async with _changing(services) as connection:
-        await _check_execution(connection, body)
-        run = body.run or await _run_of_earlier_delivery(connection, body, "stop")
+        run = body.run
+        if run is None:
+            await _check_execution(connection, body)
+            run = await _run_of_earlier_delivery(connection, body, "stop")
         flow = await connection.fetchrow(_SQL["by_name"], body.workspace, body.flow_id)
         if flow is None and run is None:
             raise no_such_flow(body)

@@ -45,7 +45,7 @@ _PLACES = re.compile(r"^(?:step `\w+`, line \d+: |[A-Z_0-9]+: |system/\S+ failed
 async def start_flow(body: FlowStart, services: Injected, caller: Calling) -> Response:
     """Start a flow, and wait up to `wait_ms` until every one of its queues exists."""
     await authorize_workspace(services, caller, "flow.start", body.workspace)
-    blueprint = await load_blueprint(services, body.workspace, body.blueprint)
+    blueprint = await load_blueprint(services, body.workspace, body.blueprint, caller.tenant)
     for path in {each["playbook"] for each in blueprint.checked["processors"]} - {None}:
         path = path.replace("{workspace}", body.workspace)
         await access.authorize(services, caller, "execution.start", path)

@@ -146,7 +146,7 @@ class Held:
     def hold(self, receipts: dict[str, Receipt], ack_on_success: Iterable[str]) -> None:
         self.receipts.update(receipts)
         self.ack_on_success.update(ack_on_success)
-        if self.receipts and self._keep_alive is None:
+        if self.receipts and (self._keep_alive is None or self._keep_alive.done()):
             self._keep_alive = asyncio.create_task(self._keep_all_alive())
 
     def release(self, ack_subjects: Iterable[str]) -> None:
@@ -163,7 +163,7 @@ class Held:
         ack_waits: dict[tuple[str, str], float] = {}
         next_round = 0.0
         loop = asyncio.get_running_loop()
-        while True:
+        while self.receipts:
             await asyncio.sleep(_KEEP_ALIVE_CHECK_SECONDS)
             # While the broker is away, redelivery cannot be prevented.
             with contextlib.suppress(BrokerUnavailable, nats.errors.Error):

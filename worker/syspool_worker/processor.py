@@ -6,9 +6,11 @@ one open pull, and holds no instance.
 
 import asyncio
 import base64
+import codecs
 import contextlib
 import time
 from functools import partial
+from weakref import WeakValueDictionary
 
 from nats.aio.msg import Msg
 
@@ -19,6 +21,7 @@ from syspool_protocol.jetstream_queues import JetStreamQueues
 from syspool_protocol.logs import get_logger
 from syspool_protocol.queue_backend import QueueError
 from syspool_protocol.queues import Queue
+from syspool_protocol.tenants import namespace_of
 from syspool_worker import deliveries
 from syspool_worker.broker import Broker
 from syspool_worker.control_plane import ControlPlane, patiently
@@ -33,6 +36,9 @@ _PULL_SECONDS = 20
 _RETRY_SECONDS = 1
 _MAX_REDELIVERY_SECONDS = 30
 _MAX_ERROR_CHARACTERS = 4000
+_SERVICE_SHARES = 4
+
+_shares: WeakValueDictionary[tuple[str, bool, int], asyncio.Semaphore] = WeakValueDictionary()
 
 
 class Processor:
@@ -137,14 +143,27 @@ class Processor:
         grant = grant.model_copy(update={"all_queues": False, "flow_queues": self._queues()})
         settings = exact_json.dumps(assignment.settings)
         payload = b'{"message":%s,"settings":%s}' % (_as_json(message.data), settings)
-        started = time.monotonic()
-        ended = await self._host.execute(
-            module, payload, Job(tenant=assignment.tenant), grant=grant, on_event=self._log_output
-        )
+        job = Job(tenant=assignment.tenant)
+        async with self._share():
+            started = time.monotonic()
+            ended = await self._host.execute(
+                module, payload, job, grant=grant, on_event=self._log_output
+            )
         self._metrics.ended("processor", ended.ok, time.monotonic() - started)
         if not ended.ok or (ended.result == b"null" and not assignment.work.answers):
             return ended.error
         return await self._emit(message, ended.result, {})
+
+    def _share(self) -> contextlib.AbstractAsyncContextManager[None]:
+        """Bounds how many playbooks a namespace runs on this worker, however many flows it has."""
+        tenant, work = self.assignment.tenant, self.assignment.work
+        namespace = tenant or namespace_of(work.playbook)
+        most = self._host.policy.concurrency().of(namespace, is_tenant=tenant is not None)
+        if most is None:
+            return contextlib.nullcontext()
+        # Services are counted apart, or their callers could take all the room and wait for ever.
+        size = most * _SERVICE_SHARES if work.answers else most
+        return _shares.setdefault((namespace, work.answers, size), asyncio.Semaphore(size))
 
     async def _emit(self, cause: Msg, body: bytes, headers: dict[str, str]) -> str | None:
         """An outage is waited out, so as to cost the message none of its attempts."""
@@ -203,4 +222,4 @@ def _as_json(body: bytes) -> bytes:
         exact_json.loads(body)
     except exact_json.MalformedJson:
         return exact_json.dumps(body.decode(errors="replace"))
-    return body
+    return body.removeprefix(codecs.BOM_UTF8)

@@ -72,6 +72,10 @@ class Processors:
             following.cancel()
             for running in self._running.values():
                 running.release.set()
+            # A listener that never answers would hold up `register`.
+            for subscription in list(self._listening.values()):
+                with contextlib.suppress(nats.errors.Error):
+                    await subscription.unsubscribe()
 
     async def _follow(self, group: asyncio.TaskGroup) -> None:
         while True:

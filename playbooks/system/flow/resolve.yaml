@@ -78,6 +78,14 @@ workflow:
             if not re.search(rules.get("pattern", ""), text):
                 return f"a match for {rules['pattern']}"
 
+        def check(name, text):
+            try:
+                wanted = fault(text, definition_of(name))
+            except (LookupError, TypeError, ValueError, re.error) as error:
+                raise ValueError(f"the parameter-type '{declared[name]['type']}' is faulty: {error}")
+            if wanted:
+                raise ValueError(f"the parameter '{name}' must be {wanted}, not '{text}'")
+
         given = {name: value for name, value in given.items() if value is not None}
         for name, value in given.items():
             if name not in declared:
@@ -91,8 +99,8 @@ workflow:
             rules, value = definition_of(name), chosen(name)
             if value is None:
                 value = default(name)
-            elif wanted := fault(as_text(value), rules):
-                raise ValueError(f"the parameter '{name}' must be {wanted}, not '{value}'")
+            else:
+                check(name, as_text(value))
             if value is None and rules.get("required"):
                 raise ValueError(f"the parameter '{name}' is required, and has no default")
             values[name] = "" if value is None else as_text(value)
@@ -121,13 +129,18 @@ workflow:
             return [fill(item) for item in value] if isinstance(value, list) else value
 
         # Every queue that is named gets made. One that any template names literally is kept.
-        queues = {}
-        for templates in [p["topics"] for p in blueprint["processors"]] + list(blueprint["interfaces"].values()):
-            for template in templates.values():
-                queue = fill(template)
-                planned = queues.setdefault(queue, {"queue": queue, "keep": False, "per_workspace": False})
-                planned["keep"] |= "{" not in template
-                planned["per_workspace"] |= "{workspace}" in template
+        users = [p["topics"] for p in blueprint["processors"]] + [*blueprint["interfaces"].values()]
+        templates_of = {}
+        for template in [template for user in users for template in user.values()]:
+            templates_of.setdefault(fill(template), []).append(template)
+        queues = [
+            {
+                "queue": queue,
+                "keep": any("{" not in template for template in templates),
+                "per_workspace": any("{workspace}" in template for template in templates),
+            }
+            for queue, templates in templates_of.items()
+        ]
 
         def work_of(processor):
             topics, serves = processor["topics"], "request" in processor["topics"]
@@ -146,13 +159,13 @@ workflow:
             key = f"{processor['name']}:{processor['variant']}"
             if key in processors:
                 raise ValueError(f"two of the blueprint's processors come to be named {key}")
-            processors[key] = processor | {"work": work_of(processor) if processor["playbook"] else None}
+            processors[key] = processor | {"work": processor["playbook"] and work_of(processor)}
 
         result = {
             "blueprint": flow["name"],
             "description": flow["description"] or blueprint["description"],
             "parameters": parameters,
             "interfaces": fill(blueprint["interfaces"]),
-            "queues": list(queues.values()),
+            "queues": queues,
             "processors": list(processors.values()),
         }
