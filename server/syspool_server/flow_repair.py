@@ -11,7 +11,7 @@ from fastapi import Response
 from syspool_protocol import queues, wire
 from syspool_protocol.flow_records_wire import Abandoned, Hold, Survey
 from syspool_protocol.logs import get_logger
-from syspool_protocol.queue_backend import QueueError
+from syspool_protocol.queue_backend import QueueError, Target
 from syspool_protocol.queues import Queue
 from syspool_server import entries
 from syspool_server.callers import Caller
@@ -71,9 +71,12 @@ async def _fault(services: Services) -> str | None:
         return "a start or a stop was abandoned"
     if await services.database.value(_SQL["any_leaked"]):
         return "a queue was not deleted"
-    # A stop that falls between the two halves of one look makes its queues seem lost.
-    if (amiss := await _queues_amiss(services)) and amiss & await _queues_amiss(services):
-        return "the broker has lost a queue, or has one that was deleted"
+    try:
+        # A stop that falls between the two halves of one look makes its queues seem lost.
+        if (amiss := await _queues_amiss(services)) and amiss & await _queues_amiss(services):
+            return "the broker has lost a queue, or has one that was deleted"
+    except QueueError as error:
+        raise BrokerUnavailable(str(error)) from error
     return None
 
 
@@ -81,16 +84,15 @@ async def _queues_amiss(services: Services) -> set[int]:
     expected = await services.database.fetch(_SQL["expected"])
     if not expected:
         return set()
-    try:
-        streams = await services.broker.queues().streams()
-    except QueueError as error:
-        raise BrokerUnavailable(str(error)) from error
+    backend = services.broker.queues()
+    streams = await backend.streams()
     in_any_generation = {queues.split_generation(name)[0] for name in streams}
     amiss = set()
     for tenant, queue_id, generation, wanted in expected:
         queue = Queue(queue_id, tenant)
         if wanted:
-            is_right = queue.stream() in in_any_generation
+            # A stream that an operator made for the queue may have any name.
+            is_right = queue.stream() in in_any_generation or await backend.exists(Target(queue))
         else:
             is_right = queue.stream(generation) not in streams
         if not is_right:

@@ -18,6 +18,9 @@ x-create: &create
   spec:
     policy:
       rules:
+        # The queue was there a moment ago, so its flow has been stopped.
+        - when: "{{ hold.subscription and output.error.code == 'NO_QUEUE' }}"
+          then: {do: fail}
         - when: "{{ output.status == 'error' and output.error.retryable }}"
           then: {do: retry, attempts: 7, backoff: exponential, delay: 0.25}
 

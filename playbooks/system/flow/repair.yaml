@@ -45,7 +45,10 @@ workflow:
 
   # What a stop could not delete, and what a stale worker has made since.
   - step: sweep
-    tool: {kind: playbook, path: system/flow/delete_queues, input: {generations: "{{ start.fenced }}"}}
+    tool:
+      kind: playbook
+      path: system/flow/delete_queues
+      input: {generations: "{{ start.fenced }}"}
     set: {ctx.failures: "{{ ctx.failures + sweep.failures }}"}
     next: end
 

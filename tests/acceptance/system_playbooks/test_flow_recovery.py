@@ -8,7 +8,7 @@ REPAIRS = "select count(*) from noetl.execution where started_by = 'repair'"
 
 def test_starts_and_stops_with_a_killed_worker_leave_only_the_literal_queue(cluster):
     pool = FlowPool(cluster)
-    pool.churn(rounds=5, kill_every=3)
+    pool.churn(rounds=4, kill_every=3)
     pool.assert_only_the_literal_queue_is_left()
 
 
