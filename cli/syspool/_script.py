@@ -11,11 +11,13 @@ from pydantic import TypeAdapter, ValidationError
 from syspool_protocol import effects
 from syspool_protocol.effects import Outcome, ToolError
 from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest
+from syspool_protocol.queue_effects import QueueRequest
 
 _REQUESTS: dict[str, TypeAdapter[Any]] = {
     "http": TypeAdapter(effects.HttpRequest),
     "nats": TypeAdapter(effects.NatsRequest),
     "subscription": TypeAdapter(effects.SubscriptionRequest),
+    "queue": TypeAdapter(QueueRequest),
     "playbook": TypeAdapter(effects.PlaybookRequest),
     "wasm": TypeAdapter(PluginRequest),
     **{tool: TypeAdapter(model) for tool, model in PLUGIN_WRITES.items()},
@@ -30,7 +32,7 @@ class UnscriptedEffect(AssertionError):
 class Effect:
     """One request that the playbook made."""
 
-    tool: str  # http, nats, subscription or playbook
+    tool: str  # http, nats, subscription, queue or playbook
     request: dict[str, Any]  # its parameters, such as `url` or `subject`
     body: bytes  # an HTTP body, a message, or a sub-playbook's payload
     at: float  # seconds on the fake clock
@@ -97,6 +99,10 @@ class Script:
         """For `poll`, a result may be just the list of the messages' data."""
         return self._add("subscription", operation, results or ({},))
 
+    def queue(self, operation: str, *results: Any) -> Self:
+        """For `call`, a result is the service's answer."""
+        return self._add("queue", operation, results or ({},))
+
     def playbook(self, path: str, *results: Any) -> Self:
         return self._add("playbook", path, results or (None,))
 
@@ -158,6 +164,8 @@ def _result(effect: Effect, reply: Any) -> Outcome:
         return _http_outcome(effect, Response(200, reply))
     if effect.tool in ("playbook", "wasm"):
         return Outcome({"value": reply})
+    if effect.tool == "queue":
+        return Outcome({"data": reply} if effect.name == "call" else reply)
     if isinstance(reply, list):
         messages = [_message(sequence, data) for sequence, data in enumerate(reply, 1)]
         reply = {"messages": messages}
