@@ -20,6 +20,7 @@ from syspool_protocol.effects import (
     NatsStreamInfo,
     Outcome,
 )
+from syspool_protocol.subjects import SUBJECTS_OVERLAP
 from syspool_worker import broker_guards as guards
 from syspool_worker.bodies import as_utf8
 from syspool_worker.broker import TIMEOUT_SECONDS, Broker
@@ -33,9 +34,7 @@ Lookup = NatsGetMessage | NatsStreamInfo | _Ensure | NatsKey | NatsKeys
 async def perform(broker: Broker, request: Lookup, body: bytes, grant: Grant) -> Outcome:
     name = _check(request, grant)
     link = await broker.link()
-    if len(body) > link.client.max_payload:
-        kind, code, message, _ = guards.too_large(len(body), link.client.max_payload)
-        raise EffectFailed(kind, code, message)
+    _check_size(body, link.client)
     jetstream = link.client.jetstream()
     try:
         async with asyncio.timeout(TIMEOUT_SECONDS):
@@ -55,6 +54,8 @@ async def perform(broker: Broker, request: Lookup, body: bytes, grant: Grant) ->
         raise EffectFailed("nats", "NOT_FOUND", message) from None
     except nats.js.errors.APIError as error:
         message = f"{request.operation} on {name}: {error.description or 'JetStream is away'}"
+        if error.err_code == SUBJECTS_OVERLAP:
+            raise EffectFailed("nats", "SUBJECTS_TAKEN", message) from None
         if error.code == 400:
             raise EffectFailed("nats", "REJECTED", message) from None
         raise EffectFailed("nats", "STREAM_UNAVAILABLE", message, retryable=True) from None
@@ -84,6 +85,12 @@ def _check(request: Lookup, grant: Grant) -> str:
         if len(request.subject or "") > guards.MAX_SUBJECT_BYTES:
             raise InvalidRequest("the subject is too long", "INVALID_SUBJECT")
     return f"the stream {request.stream}"
+
+
+def _check_size(body: bytes, client: Client) -> None:
+    if len(body) > client.max_payload:
+        kind, code, message, _ = guards.too_large(len(body), client.max_payload)
+        raise EffectFailed(kind, code, message)
 
 
 def _success(**fields: Any) -> dict[str, Any]:
@@ -132,9 +139,7 @@ async def _call_api(client: Client, operation: str, request: dict[str, Any]) -> 
         body = orjson.dumps(request)
     except orjson.JSONEncodeError as error:
         raise InvalidRequest(f"the config cannot be sent: {error}") from None
-    if len(body) > client.max_payload:
-        kind, code, message, _ = guards.too_large(len(body), client.max_payload)
-        raise EffectFailed(kind, code, message)
+    _check_size(body, client)
     reply = await client.request(f"$JS.API.{operation}", body, TIMEOUT_SECONDS)
     if refusal := orjson.loads(reply.data).get("error"):
         nats.js.errors.APIError.from_error(refusal)

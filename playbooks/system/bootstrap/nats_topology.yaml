@@ -19,6 +19,14 @@ workflow:
       operation: js_ensure_stream
       stream: "{{ stream.name }}"
       config: "{{ stream }}"
+      spec:
+        policy:
+          rules:
+            # For events that are only published, an operator's own stream will do.
+            - when: >-
+                {{ output.error.code == 'SUBJECTS_TAKEN'
+                   and stream.name not in topology.consumers | map(attribute='stream') }}
+              then: {do: continue}
     next: consumers
 
   - step: consumers

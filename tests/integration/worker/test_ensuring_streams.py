@@ -13,7 +13,7 @@ async def test_what_is_missing_is_created_and_what_exists_is_left_alone(new_exec
     assert (await jetstream.consumer_info("S", "c")).config.max_deliver == 5
 
     for operation, fields, code in [
-        ("js_ensure_stream", {"stream": "T", "config": {"subjects": ["s.x"]}}, "REJECTED"),
+        ("js_ensure_stream", {"stream": "T", "config": {"subjects": ["s.x"]}}, "SUBJECTS_TAKEN"),
         ("js_ensure_stream", {"stream": "T", "config": {"max_msgs": "many"}}, "REJECTED"),
         ("js_ensure_stream", {"stream": "T", "config": {"max_msgs": 2**70}}, "INVALID_REQUEST"),
         ("js_ensure_stream", {"stream": "T", "config": {"x": "x" * 2**21}}, "MESSAGE_TOO_LARGE"),

@@ -95,13 +95,22 @@ async def test_an_empty_broker_gets_what_the_server_would_give_it(
                 {token: TOKEN, "NOETL_KEYCHAIN_ENV_VARS": token}, server_url=server.url
             )
             async with Host(policy, nats_url=nats_url) as host:
-                runs = [await host.execute(shipped("nats_topology")) for _ in range(2)]
-        assert [(run.error, json.loads(run.result)) for run in runs] == [
-            (None, {"created": 6}),
-            (None, {"created": 0}),
-        ]
-        async with await nats.connect(servers_own.url) as client:
-            assert await topology_of(jetstream) == await topology_of(client.jetstream())
+
+                async def run():
+                    ended = await host.execute(shipped("nats_topology"))
+                    return ended.error or json.loads(ended.result)
+
+                assert (await run())["created"] > 0
+                assert await run() == {"created": 0}
+                async with await nats.connect(servers_own.url) as client:
+                    assert await topology_of(jetstream) == await topology_of(client.jetstream())
+
+                await jetstream.delete_stream("PROVISIONING_DAG")
+                await jetstream.add_stream(name="OWN", subjects=["provisioning.>"])
+                assert await run() == {"created": 0}
+                await jetstream.delete_stream("NOETL_EVENTS")
+                await jetstream.add_stream(name="GREEDY", subjects=["noetl.events.>"])
+                assert "SUBJECTS_TAKEN" in await run()
     finally:
         servers_own.kill()
 
