@@ -22,6 +22,8 @@ DAG_EVENTS_STREAM = "PROVISIONING_DAG"
 
 DAG_EVENT_PREFIX = "provisioning.dag."
 
+SUBJECTS_OVERLAP = 10065  # JetStream's error for a stream whose subjects another one takes
+
 
 def catalog_changed_subject(path: str) -> str:
     """Core NATS, so it can be missed: a `wire.ModuleRef` here means "ask for the heads now".
@@ -59,6 +61,7 @@ def topology(
     return [
         (commands_stream(), [command_consumer(pool) for pool in pools]),
         (events_stream(), [projector_consumer(shard) for shard in range(shard_count)]),
+        (dag_events_stream(), []),
     ]
 
 

@@ -23,7 +23,6 @@ log = get_logger(__name__)
 
 _TIMEOUT_SECONDS = 2
 _RECONNECT_SECONDS = 1
-_SUBJECTS_OVERLAP = 10065  # JetStream's error code
 
 
 class Broker:
@@ -100,10 +99,9 @@ class Broker:
                 ):
                     shard_count += 1
                 for stream, consumers in subjects.topology(self._settings.pools, shard_count):
-                    await self._ensure_stream(stream)
+                    await self._ensure_stream(stream, is_read=bool(consumers))
                     for consumer in consumers:
                         await self._ensure_consumer(str(stream.name), consumer)
-                await self._ensure_dag_stream()
         except BrokerUnavailable:
             self._in_place = False
             raise
@@ -111,20 +109,18 @@ class Broker:
         self._logged.clear()
         return shard_count
 
-    async def _ensure_stream(self, config: StreamConfig) -> None:
+    async def _ensure_stream(self, config: StreamConfig, *, is_read: bool) -> None:
+        """For events that are only published, an operator's own stream for the subjects will do."""
         try:
             await self._jetstream.stream_info(str(config.name))
         except NotFoundError:
-            await self._jetstream.add_stream(config)
-            log.info("stream_created", stream=config.name)
-
-    async def _ensure_dag_stream(self) -> None:
-        """Any stream will do for these events, so an operator's own for the subjects is kept."""
-        try:
-            await self._ensure_stream(subjects.dag_events_stream())
-        except BadRequestError as error:
-            if error.err_code != _SUBJECTS_OVERLAP:
-                raise
+            try:
+                await self._jetstream.add_stream(config)
+            except BadRequestError as error:
+                if is_read or error.err_code != subjects.SUBJECTS_OVERLAP:
+                    raise
+            else:
+                log.info("stream_created", stream=config.name)
 
     async def _ensure_consumer(self, stream: str, config: ConsumerConfig) -> None:
         if not await self._has_consumer(stream, str(config.name)):
