@@ -30,6 +30,7 @@ class Budget:
         self._on_broken = on_broken
         self._callers: tuple[Budget, ...] = (parent, *parent._callers) if parent else ()
         self._effects = self._logged = self._held = self._memory = 0
+        self._masking_seconds = 0.0
 
     def count_turn(self, turn: Turn, memory_bytes: int) -> None:
         """Count what one call into the guest gave, before any of it is acted on."""
@@ -73,6 +74,15 @@ class Budget:
             yield on_read
         finally:
             self.hold(-total)
+
+    def spend_on_masking(self, seconds: float) -> None:
+        """The host searches replies for as long as the guest may compute. Any thread may call."""
+        for budget in (self, *self._callers):
+            budget._masking_seconds += seconds
+            most = budget._limits.cpu_seconds_in_all
+            if most is not None and budget._masking_seconds > most:
+                message = f"the CPU limit of {most:g} s for masking secrets in replies was exceeded"
+                raise EffectFailed("limit", "RESPONSE_TOO_LARGE", message)
 
     def close(self) -> None:
         """Give back to the callers all that this execution held."""

@@ -274,8 +274,7 @@ class Execution:
     async def _effect(self, head: object, body: bytes) -> Outcome:
         match head:
             case effects.HttpRequest():
-                with self._budget.reading() as on_read:
-                    return await self._host.http.perform(head, body, self._grant, on_read)
+                return await self._host.http.perform(head, body, self._grant, self._budget)
             case CredentialCall():
                 return await self._host.credential.perform(head, body, self._grant)
             case JwtRequest():
@@ -291,7 +290,9 @@ class Execution:
                 return await self._host.plugins.write(head, body, self._module.manifest, self._job)
             case _:
                 outcome = await self._session.perform(head, body)
-                return self._host.keychain.masked_from_broker(outcome, head, self._grant)
+                return self._host.keychain.masked_from_broker(
+                    outcome, head, self._grant, self._budget
+                )
 
     async def _call_playbook(self, request: effects.PlaybookRequest, payload: bytes) -> Outcome:
         if self._depth >= MAX_DEPTH:

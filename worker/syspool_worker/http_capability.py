@@ -4,6 +4,7 @@ import asyncio
 import base64
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from urllib.parse import urlencode
 
 import httpx
@@ -11,6 +12,7 @@ import httpx
 from syspool_protocol.effects import HttpAuth, HttpRequest, Outcome, ToolError
 from syspool_worker import http_guards as guards
 from syspool_worker.bodies import decode_for_guest, read_bounded
+from syspool_worker.budget import Budget
 from syspool_worker.connections import (
     TRANSPORT_ERRORS,
     AddressRefused,
@@ -22,7 +24,7 @@ from syspool_worker.errors import Denied, EffectFailed, InvalidRequest
 from syspool_worker.grant import Grant
 from syspool_worker.http_guards import SECRET_URL_PREFIX, origin_of_url
 from syspool_worker.keychain import Keychain
-from syspool_worker.masking import Masker
+from syspool_worker.masking import BLOCK_BYTES, Masker
 from syspool_worker.policy import Policy
 
 MAX_REDIRECTS = 10
@@ -59,9 +61,20 @@ class HttpCapability:
         request: HttpRequest,
         body: bytes,
         grant: Grant,
-        on_read: Callable[[int], None] | None = None,
+        budget: Budget | None = None,
     ) -> Outcome:
-        """`on_read` hears the size of each piece of the response, and may raise to refuse it."""
+        budget = budget or Budget(grant.limits)
+        with budget.reading() as on_read:
+            return await self._perform(request, body, grant, budget, on_read)
+
+    async def _perform(
+        self,
+        request: HttpRequest,
+        body: bytes,
+        grant: Grant,
+        budget: Budget,
+        on_read: Callable[[int], None],
+    ) -> Outcome:
         exchange, target = await self._prepare(request, body, grant)
         try:
             # One deadline for it all, or a server could send a byte at a time for ever.
@@ -79,9 +92,12 @@ class HttpCapability:
         except EffectFailed as failure:
             error = failure.error
         else:
-            return _outcome(target, request, response, content, self._masker(exchange, grant))
+            masker = self._masker(exchange, grant, budget)
+            outcome = partial(_outcome, target, request, response, content, masker)
+            is_slow = exchange.has_left_the_server and grant.masked and len(content) > BLOCK_BYTES
+            return await asyncio.to_thread(outcome) if is_slow else outcome()
         # A redirect's target, or a reply too malformed to read, may hold a secret.
-        message = self._masker(exchange, grant).text(error.message)
+        message = self._masker(exchange, grant, budget).text(error.message)
         raise EffectFailed(error.kind, error.code, message, retryable=error.retryable)
 
     async def _prepare(
@@ -161,7 +177,7 @@ class HttpCapability:
         exchange: _Exchange,
         request: HttpRequest,
         grant: Grant,
-        on_read: Callable[[int], None] | None,
+        on_read: Callable[[int], None],
     ) -> tuple[httpx.Response, bytes]:
         for _ in range(MAX_REDIRECTS + 1):
             outgoing = httpx.Request(
@@ -179,11 +195,11 @@ class HttpCapability:
         message = f"{request.method} {origin} was redirected more than {MAX_REDIRECTS} times"
         raise EffectFailed("http", "TOO_MANY_REDIRECTS", message)
 
-    def _masker(self, exchange: _Exchange, grant: Grant) -> Masker:
+    def _masker(self, exchange: _Exchange, grant: Grant, budget: Budget) -> Masker:
         # The server echoes no token, and an outbox payload must pass through unchanged.
         if not exchange.has_left_the_server:
             return Masker()
-        return self._keychain.masker(grant, exchange.carried_secrets)
+        return self._keychain.masker(grant, budget, exchange.carried_secrets)
 
 
 def _with_query(url: httpx.URL, request: HttpRequest) -> httpx.URL:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
 from syspool_protocol.effects import Outcome
+from syspool_worker.budget import Budget
 from syspool_worker.errors import EffectFailed
 from syspool_worker.grant import Grant, OAuthClient, Source, variables_of
 from syspool_worker.masking import Masker
@@ -51,15 +52,18 @@ class Keychain:
                 with contextlib.suppress(EffectFailed):  # the request itself needs none
                     await self.tokens.read(secret.source)
 
-    def masker(self, grant: Grant, also: Iterable[str] = ()) -> Masker:
+    def masker(self, grant: Grant, budget: Budget, also: Iterable[str] = ()) -> Masker:
         """It knows all of a grant's secrets, since a server may repeat what it was told earlier."""
-        return Masker([*also, *(value for each in grant.masked for value in self._known(each))])
+        known = (value for source in grant.masked for value in self._known(source))
+        return Masker([*also, *known], budget.spend_on_masking)
 
-    def masked_from_broker(self, outcome: Outcome, request: object, grant: Grant) -> Outcome:
+    def masked_from_broker(
+        self, outcome: Outcome, request: object, grant: Grant, budget: Budget
+    ) -> Outcome:
         """Events must pass unchanged between the platform's playbooks and its own broker."""
         if grant.is_system and getattr(request, "auth", None) is None:
             return outcome
-        return self.masker(grant).outcome(outcome)
+        return self.masker(grant, budget).outcome(outcome)
 
     def _known(self, source: Source) -> Iterator[str]:
         if isinstance(source, OAuthClient):

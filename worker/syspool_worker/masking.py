@@ -6,7 +6,8 @@ escaped for JSON, a URL or HTML, once or twice over.
 
 import base64
 import re
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -15,8 +16,10 @@ import orjson
 from syspool_protocol.effects import Outcome
 
 MASK = b"[secret]"
+BLOCK_BYTES = 64 * 1024
 
 _PROBE_LENGTH = 8
+_LONGEST_ESCAPE = 12  # of one byte
 _BACKSLASHES = rb"\\{1,4}"
 _SHORT_ESCAPES = {"\t": "t", "\n": "n", "\r": "r"}
 _ENTITIES = {"&": "amp", "<": "lt", ">": "gt", '"': "quot", "'": "apos"}
@@ -27,20 +30,37 @@ _ESCAPED_LETTERS = [
 
 
 class Masker:
-    def __init__(self, secrets: Iterable[str] = ()) -> None:
-        # The longest go first, or one that is inside another would leave the rest of it showing.
-        ordered = sorted(filter(None, set(secrets)), key=len, reverse=True)
-        self._forms = [form for secret in ordered for form in _forms_of(secret)]
+    def __init__(
+        self, secrets: Iterable[str] = (), spend: Callable[[float], None] = lambda _: None
+    ) -> None:
+        """`spend` hears of the CPU seconds used, and may raise: a reply can be made slow to search."""
+        self._forms = [form for secret in filter(None, set(secrets)) for form in _forms_of(secret)]
+        self._overlap = max((form.longest_spelling for form in self._forms), default=0)
+        self._spend = spend
 
     def content(self, content: bytes) -> bytes:
         if not self._forms:
             return content
-        # Few servers escape letters and digits, and a plain search for those is far quicker.
-        has_plain_letters = not any(escaped.search(content) for escaped in _ESCAPED_LETTERS)
-        for form in self._forms:
-            if form.longest_word in content if has_plain_letters else form.probe.search(content):
-                content = form.pattern.sub(MASK, content)
-        return content
+        pieces, done = [], 0
+        for start, end in sorted(self._find(content)):
+            if start >= done:
+                pieces += (content[done:start], MASK)
+            done = max(done, end)
+        return b"".join([*pieces, content[done:]])
+
+    def _find(self, content: bytes) -> Iterator[tuple[int, int]]:
+        """Block by block, since `re` holds the GIL for the whole of a search."""
+        self._spend(0)
+        for offset in range(0, len(content), BLOCK_BYTES):
+            began = time.thread_time()
+            block = content[offset : offset + BLOCK_BYTES + self._overlap]
+            # Few servers escape letters and digits, and a plain search for those is far quicker.
+            has_plain_letters = not any(escaped.search(block) for escaped in _ESCAPED_LETTERS)
+            for form in self._forms:
+                if form.longest_word in block if has_plain_letters else form.probe.search(block):
+                    for found in form.pattern.finditer(block):
+                        yield offset + found.start(), offset + found.end()
+            self._spend(time.thread_time() - began)
 
     def text(self, text: str) -> str:
         return self.content(text.encode(errors="replace")).decode(errors="replace")
@@ -70,6 +90,7 @@ class _Form:
         self._text = text
         self._tail = tail
         self.longest_word = max(re.findall("[A-Za-z0-9]*", text), key=len).encode()
+        self.longest_spelling = _LONGEST_ESCAPE * (len(text.encode()) + 1)
 
     @cached_property
     def probe(self) -> re.Pattern[bytes]:
@@ -106,7 +127,7 @@ def _spellings(character: str) -> bytes:
     escapes = [
         b"".join(_BACKSLASHES + b"u" + unit for unit in units),
         b"".join(rb"(?:%%(?:25)?|%bx)%02x" % (_BACKSLASHES, byte) for byte in utf8),
-        rb"&#(?:x0*%x|0*%d);" % (code, code),
+        rb"&#(?:x0{0,4}%x|0{0,4}%d);" % (code, code),
     ]
     if character in _ENTITIES:
         escapes.append(f"&{_ENTITIES[character]};".encode())

@@ -43,6 +43,7 @@ class World:
                 "KEY": {"env": "KEY", "origins": [site.url]},
                 "HOOK": {"env": "HOOK", "url": True},
             },
+            "limits": {"cpu": "200ms"},
         }
         namespaces = {"acme": acme, "plain": {"http": [self.named, site.url]}}
         (folder / "policy.yml").write_text(json.dumps({"version": 1, "namespaces": namespaces}))
@@ -156,6 +157,13 @@ async def test_an_echo_is_masked_in_a_request_that_carried_nothing(world):
     outcome = await world.call(world.other.url)
     assert (outcome.bodies, outcome.result["headers"]["x-was"]) == ((b"[secret]",), "[secret]")
     assert outcome.error.message.endswith("500: [secret]")
+
+
+async def test_a_reply_that_is_slow_to_mask_is_refused_unseen(world):
+    world.other.routes["/"] = Reply(b"\\%41" * 2_000_000 + KEY.encode())
+    outcome = await world.call(world.other.url)
+    assert "CPU limit of 0.2 s for masking" in outcome.error.message
+    assert outcome.bodies == ()
 
 
 async def test_errors_that_quote_the_server_are_masked(world):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from syspool_protocol.effects import Outcome, ToolError
-from syspool_worker.masking import Masker
+from syspool_worker.masking import BLOCK_BYTES, Masker
 
 SECRETS = ["sk_live_4eC39HqLy", 'p/a+s=s "w" <o>&r\'d\\%41~?', "clé-🔑-секрет", "/?>~~~???>>>"]
 
@@ -74,6 +74,13 @@ def test_an_outcome_is_masked_in_all_its_parts():
         ("data",),
         (b"[secret]",),
     )
+
+
+def test_a_secret_across_two_blocks_is_masked_once():
+    echo = SPELLINGS["all in \\u"](SECRETS[0])
+    for shift in (0, 1, 50, len(echo)):
+        padding = " " * (BLOCK_BYTES - shift)
+        assert Masker(SECRETS).text(f"{padding}{echo} {echo}") == f"{padding}[secret] [secret]"
 
 
 def test_a_secret_inside_another_leaves_no_rest():
