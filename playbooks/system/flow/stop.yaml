@@ -24,7 +24,7 @@ x-call: &call
             do: fail
             message: >-
               {% set why = output.data.detail | default(output.error.message) -%}
-              {{ why.message or why[0].msg or why }}
+              {{ why[0].loc[-1] ~ ': ' ~ why[0].msg if why[0].msg else why.message or why }}
 
 workflow:
   # Phase 1. The processors' entries go, and the notice tells them to let go. If this execution is

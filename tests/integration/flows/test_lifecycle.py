@@ -143,7 +143,7 @@ async def test_a_second_start_and_an_unknown_stop_are_errors(rig):
         ("a", [1], "a blueprint must be a mapping"),
         ("a", {"flow": {"p:{id}": {"input": OWN, "playbook": "no/such"}}}, "no entry with path"),
         ("a", blueprint("flow:tg:{workspace}" + "{id}" * 250), "is longer than 1024 bytes"),
-        ("__template__", blueprint(OWN), "is reserved"),
+        ("__template__", blueprint(OWN), "workspace: Value error, a workspace that starts with _"),
     ],
 )
 async def test_a_start_checks_what_was_stored_unchecked(rig, workspace, stored, cause):
