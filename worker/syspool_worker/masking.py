@@ -33,7 +33,7 @@ class Masker:
     def __init__(
         self, secrets: Iterable[str] = (), spend: Callable[[float], None] = lambda _: None
     ) -> None:
-        """`spend` hears of the CPU seconds used, and may raise: a reply can be made slow to search."""
+        """`spend` hears the CPU seconds used, and may raise: a reply can be slow to search."""
         self._forms = [form for secret in filter(None, set(secrets)) for form in _forms_of(secret)]
         self._overlap = max((form.longest_spelling for form in self._forms), default=0)
         self._spend = spend

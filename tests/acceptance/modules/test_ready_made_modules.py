@@ -210,13 +210,22 @@ def test_the_catalogs_commands(operator, shell):
     changes = catalog("diff", "shop/hello").stdout.splitlines()
     assert changes[:2] == ["--- shop/hello@1", "+++ shop/hello@2"]
     assert [(line[0], line[-5:-2]) for line in changes[-2:]] == [("-", "one"), ("+", "two")]
-    assert catalog("rollback", "shop/hello").stdout == "shop/hello version 3 (a copy of version 1)\n"
+    assert (
+        catalog("rollback", "shop/hello").stdout == "shop/hello version 3 (a copy of version 1)\n"
+    )
     assert operator.execute("shop/hello")["result"] == {"greeting": "one"}
     assert catalog("show", "shop/hello", "--version", 2).stdout == playbook(greeting="two")
     (shell.home / "mine.yaml").write_text(one, encoding="utf-16")
-    assert json.loads(catalog("diff", "shop/hello", "--file", "mine.yaml", "--json").stdout)["diff"] == ""
+    assert (
+        json.loads(catalog("diff", "shop/hello", "--file", "mine.yaml", "--json").stdout)["diff"]
+        == ""
+    )
     listed = json.loads(catalog("list", "shop/hello", "--json").stdout)
-    assert [(each["version"], each["restored_from"]) for each in listed] == [(1, None), (2, None), (3, 1)]
+    assert [(each["version"], each["restored_from"]) for each in listed] == [
+        (1, None),
+        (2, None),
+        (3, 1),
+    ]
     for refused in [("remove", "system/projector"), ("list", "absent")]:
         ended = catalog(*refused)
         assert (ended.returncode, ended.stdout) == (1, "")
