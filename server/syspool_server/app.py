@@ -35,6 +35,7 @@ from syspool_server import (
     results,
     runs,
     schedules,
+    status,
     tokens,
     workers,
 )
@@ -63,6 +64,7 @@ _PARTS = (
     tokens,
     audit,
     workers,
+    status,
     schedules,
     incidents,
     cleanup,

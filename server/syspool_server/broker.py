@@ -4,6 +4,7 @@ Nothing here is needed to accept work. What NATS misses, the reaper sends again.
 """
 
 import asyncio
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -145,6 +146,20 @@ class Broker:
                 subjects.COMMANDS_STREAM, subjects.command_consumer_name(pool)
             )
         return not consumer.num_pending
+
+    async def backlog(self, stream: str, name: str) -> tuple[int, float | None]:
+        """How many messages a consumer has yet to acknowledge, and the age of the first."""
+        with self._translate_errors():
+            consumer = await self._jetstream.consumer_info(stream, name)
+            count = (consumer.num_pending or 0) + (consumer.num_ack_pending or 0)
+            if count:
+                floor = consumer.ack_floor.stream_seq if consumer.ack_floor else 0
+                subject = consumer.config.filter_subject or ">"
+                with suppress(NotFoundError):  # it has just expired
+                    first = await self._jetstream.get_msg(stream, floor + 1, subject, next=True)
+                    if first.time is not None:
+                        return count, max(time.time() - first.time.timestamp(), 0)
+        return count, None
 
     async def notify(self, pool: str, notification: wire.Notification) -> None:
         """Sent without a message id: NATS would drop a deliberate repeat as a duplicate."""

@@ -14,7 +14,7 @@ from syspool_server.storable import storable_json
 router = guarded_router("workers")
 _SQL = load_queries("workers")
 
-_OFFLINE_AFTER = timedelta(seconds=60)
+OFFLINE_AFTER = timedelta(seconds=60)
 
 
 @router.post("/api/worker/pool/register", response_model=wire.WorkerRegistered)
@@ -60,6 +60,6 @@ async def list_workers(services: Injected) -> Response:
             "labels": spliced(row["labels"]),
             "meta": spliced(row["meta"]),
         }
-        for row in await services.database.fetch(_SQL["list"], _OFFLINE_AFTER)
+        for row in await services.database.fetch(_SQL["list"], OFFLINE_AFTER)
     ]
     return reply({"items": items, "count": len(items)})

@@ -44,9 +44,13 @@ create index outbox_leased on noetl.outbox (coalesce(locked_at, '-infinity'))
 create index outbox_parked on noetl.outbox (outbox_id)
     where status = 'PARKED';
 
--- The sum of `change` is the number of PENDING and FAILED rows. Writers only append, so they never
--- wait for each other; the server folds the entries into one.
-create table noetl.outbox_tally (change bigint not null);
+-- Each column is read as its sum. Writers only append, so they never wait for each other; the
+-- server folds the entries into one.
+create table noetl.outbox_tally (
+    change bigint not null,  -- in the number of PENDING and FAILED rows
+    parked bigint not null default 0,  -- the same for PARKED rows
+    published bigint not null default 0  -- rows that became PUBLISHED. Deleting them takes none back
+);
 
 -- `security definer`, so that an application needs rights on the outbox alone.
 create function noetl.outbox_changed() returns trigger
@@ -55,6 +59,9 @@ declare
     entered bigint := 0;
     departed bigint := 0;
     parked bigint := 0;
+    unparked bigint := 0;
+    published bigint := 0;
+    published_before bigint := 0;
 begin
     if tg_op = 'TRUNCATE' then
         truncate noetl.outbox_tally;
@@ -62,14 +69,19 @@ begin
     end if;
     if tg_op <> 'DELETE' then
         select count(*) filter (where status in ('PENDING', 'FAILED')),
-               count(*) filter (where status = 'PARKED')
-        into entered, parked from new_rows;
+               count(*) filter (where status = 'PARKED'),
+               count(*) filter (where status = 'PUBLISHED' and tg_op = 'UPDATE')
+        into entered, parked, published from new_rows;
     end if;
     if tg_op <> 'INSERT' then
-        select count(*) into departed from old_rows where status in ('PENDING', 'FAILED');
+        select count(*) filter (where status in ('PENDING', 'FAILED')),
+               count(*) filter (where status = 'PARKED'),
+               count(*) filter (where status = 'PUBLISHED')
+        into departed, unparked, published_before from old_rows;
     end if;
-    if entered <> departed then
-        insert into noetl.outbox_tally values (entered - departed);
+    published := greatest(published - published_before, 0);
+    if entered <> departed or parked <> unparked or published > 0 then
+        insert into noetl.outbox_tally values (entered - departed, parked - unparked, published);
     end if;
     if entered > 0 or parked > 0 then
         perform pg_notify('syspool', 'outbox');

@@ -54,9 +54,10 @@ with folded as (
     delete from noetl.outbox_tally
     where (select count(*) from noetl.outbox_tally) > 1
       and (select pg_try_advisory_xact_lock(hashtextextended('syspool.outbox_tally', 0)))
-    returning change
+    returning change, parked, published
 )
-insert into noetl.outbox_tally select sum(change) from folded having count(*) > 0;
+insert into noetl.outbox_tally
+select sum(change), sum(parked), sum(published) from folded having count(*) > 0;
 
 -- name: queue_events
 -- The server's own events. $3 is a JSON array of them, still without ids and times.

@@ -11,7 +11,7 @@ import pytest
 from syspool_server import migrate
 from syspool_server.database import load_queries
 
-SQL = load_queries("outbox")
+SQL = load_queries("outbox") | {"status": load_queries("status")["outbox"]}
 LEASE = timedelta(minutes=10)
 ROWS = 40_000
 BOUND = 12_000  # the two spans of oldest rows, and a walk
@@ -73,6 +73,7 @@ async def test_work_is_bounded_with_missing_stale_and_fresh_statistics(sql, back
         attempt = sql.transaction()
         await attempt.start()
         assert (await cheaply(sql, "pending_count", LEASE))[0] == pending
+        assert (await cheaply(sql, "status"))["pending"] >= pending
         assert (await claim(sql))["claimed"] == claimable
         await cheaply(sql, "release", [1, ROWS + 1], None)
         await cheaply(sql, "mark_published", [2, ROWS + 2])

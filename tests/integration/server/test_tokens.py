@@ -10,7 +10,14 @@ from tests.support.tenants import override
 
 WRONG_TOKEN = {"detail": "Invalid service-account token for /api/internal/*."}
 # Only the operator's token reaches these, however a later route is written.
-CLOSED = ("/api/internal/", "/api/commands/", "/api/events", "/api/worker/", "/api/tokens")
+CLOSED = (
+    "/api/internal/",
+    "/api/commands/",
+    "/api/events",
+    "/api/worker/",
+    "/api/tokens",
+    "/api/status",
+)
 
 
 async def routes_of(server):
