@@ -39,6 +39,9 @@ class ModuleCache:
             Key(ref.path, ref.version, ref.digest), partial(self._load, ref)
         )
 
+    def loaded(self) -> list[Key]:
+        return self._cache.loaded()
+
     async def _load(self, ref: wire.ModuleRef) -> Module:
         name = f"version {ref.version} of {ref.path}"
         wasm = await self._server.download(ref)

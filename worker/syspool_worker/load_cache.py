@@ -34,6 +34,9 @@ class LoadCache(Generic[T]):
         self._loads.move_to_end(key)
         return await asyncio.shield(task)
 
+    def loaded(self) -> list[Key]:
+        return [key for key, task in self._loads.items() if task.done() and not task.exception()]
+
     def find(self, path: str, version: int) -> tuple[Key, T] | None:
         """What has been loaded of that version, whatever its digest."""
         for key, task in self._loads.items():

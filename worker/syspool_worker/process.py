@@ -9,32 +9,30 @@ import asyncio
 import contextlib
 import ctypes
 import gc
-import os
 import signal
-import socket
-from functools import partial
 from typing import TYPE_CHECKING
 
 import nats.errors
 import uvloop
 from nats.aio.msg import Msg
 
-from syspool_protocol import subjects, wire
+from syspool_protocol import subjects
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_worker.broker import RECONNECT_SECONDS, Broker
 from syspool_worker.catalog import Heads, ModuleCache
 from syspool_worker.commands import CommandRunner
 from syspool_worker.consumer import CommandConsumer
-from syspool_worker.control_plane import ControlPlane, patiently
+from syspool_worker.control_plane import ControlPlane
 from syspool_worker.decision_lane import DecisionLane
 from syspool_worker.drives import DriveRunner
-from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
+from syspool_worker.errors import BrokerUnavailable
 from syspool_worker.failure_streaks import report_streaks
 from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
 from syspool_worker.plugin_registry import PluginRegistry
+from syspool_worker.presence import Presence
 from syspool_worker.processors import Processors
 from syspool_worker.reconciler import Reconciler
 from syspool_worker.residents import Resident
@@ -98,6 +96,7 @@ class Worker:
         self._metrics = Metrics()
         self._stopping = asyncio.Event()
         self._heads = Heads(server, modules, settings.residents, self._health)
+        self._presence = Presence(settings, server, modules, self._heads)
         runner = CommandRunner(
             settings.worker_id, server, modules, self._heads, host, self._metrics
         )
@@ -149,7 +148,7 @@ class Worker:
         side_tasks = [
             asyncio.create_task(self._stay_connected(), name="broker"),
             asyncio.create_task(self._heads.follow(), name="versions"),
-            asyncio.create_task(self._stay_registered(), name="heartbeat"),
+            asyncio.create_task(self._presence.keep(), name="heartbeat"),
             asyncio.create_task(self._report_failing_residents(), name="failures"),
             asyncio.create_task(settings.policy.follow_file(), name="policy"),
         ]
@@ -160,7 +159,7 @@ class Worker:
             for task in self._work + side_tasks:
                 task.cancel()
             await asyncio.wait(self._work + side_tasks)
-        await self._deregister()
+        await self._presence.leave()
         log.info("stopped")
 
     async def _watch(self, side_tasks: list[asyncio.Task[None]]) -> None:
@@ -210,38 +209,3 @@ class Worker:
     async def _report_failing_residents(self) -> None:
         streaks = {path: r.streak for path, r in self._residents.items() if is_system_path(path)}
         await report_streaks(self._server, self._settings.worker_id, streaks)
-
-    async def _stay_registered(self) -> None:
-        """Registration is for operators to see, and tells the server if alerts can be sent."""
-        settings = self._settings
-        name = wire.WorkerName(name=settings.worker_id)
-        while True:
-            registration = self._registration()
-            with contextlib.suppress(ServerRefused):  # a server that has forgotten it answers 404
-                await patiently(partial(self._tell, "register", registration))
-                while registration == self._registration():
-                    await asyncio.sleep(settings.heartbeat_seconds)
-                    await patiently(lambda: self._tell("heartbeat", name))
-            await asyncio.sleep(settings.heartbeat_seconds)
-
-    def _registration(self) -> wire.WorkerRegistration:
-        settings = self._settings
-        labels: wire.JsonObject = {"pool": settings.pool, "pool_name": settings.pool_name}
-        if settings.policy.has_alert_webhook:
-            labels["alerts"] = True
-        return wire.WorkerRegistration(
-            name=settings.worker_id,
-            runtime="wasm",
-            capacity=settings.max_concurrent,
-            labels=labels,
-            pid=os.getpid(),
-            hostname=socket.gethostname(),
-        )
-
-    async def _deregister(self) -> None:
-        with contextlib.suppress(ServerUnavailable, ServerRefused, TimeoutError):
-            async with asyncio.timeout(1):
-                await self._tell("deregister", wire.WorkerName(name=self._settings.worker_id))
-
-    async def _tell(self, action: str, message: wire.Message) -> None:
-        await self._server.post(f"/api/worker/pool/{action}", message, wire.WorkerAcknowledged)
