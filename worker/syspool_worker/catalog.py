@@ -13,7 +13,6 @@ from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.effects import PlaybookRequest
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
-from syspool_protocol.manifest import digest
 from syspool_worker.control_plane import ControlPlane
 from syspool_worker.errors import Denied, PlaybookNotFound, ServerRefused, ServerUnavailable
 from syspool_worker.health import Health
@@ -44,9 +43,7 @@ class ModuleCache:
 
     async def _load(self, ref: wire.ModuleRef) -> Module:
         name = f"version {ref.version} of {ref.path}"
-        wasm = await self._server.download(ref)
-        if digest(wasm) != ref.digest:
-            raise InvalidModule(f"the module of {name} does not match its digest")
+        wasm = await self._server.dialect.wasm(ref)
         module = await compile_in_turn(ref.tenant, partial(Module, wasm))
         # The grant follows from the path in the manifest.
         if module.manifest.path != ref.path:
@@ -59,7 +56,7 @@ class ModuleCache:
         )
         try:
             call = wire.CallRequest(**named, caller=caller, tenant=tenant)
-            ref = await self._server.post("/api/internal/catalog/call", call, wire.ModuleRef)
+            ref = await self._server.dialect.callee(call)
             return Resolved(await self.get(ref), ref.tenant)
         except (ValidationError, ServerRefused) as error:
             if isinstance(error, ServerRefused) and error.status == 409:
@@ -117,8 +114,10 @@ class Heads:
                     await self._stale.wait()
 
     async def _refresh(self) -> None:
-        request = wire.HeadsRequest(paths=list(self._paths))
-        reply = await self._server.post("/api/internal/catalog/heads", request, wire.Heads)
+        # After an outage, the same URL may lead to another kind of server.
+        if "server" in self._health.problems:
+            await self._server.identify()
+        reply = await self._server.dialect.heads(self._paths)
         if reply.shard_count != self.shard_count:
             self.shard_count = reply.shard_count
             self._announce()

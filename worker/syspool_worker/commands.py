@@ -9,18 +9,17 @@ from syspool_protocol import exact_json, wire
 from syspool_protocol.abi import Job
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
+from syspool_worker.broker import Link
 from syspool_worker.catalog import Heads, ModuleCache
 from syspool_worker.control_plane import ControlPlane, patiently
-from syspool_worker.errors import ServerRefused, ServerUnavailable
+from syspool_worker.dialect import NOT_OURS, Dialect
+from syspool_worker.errors import ServerRefused
 from syspool_worker.execution import RunResult
 from syspool_worker.host import Host
 from syspool_worker.metrics import Metrics
 from syspool_worker.trail import MAX_TEXT_CHARACTERS, Trail
 
 log = get_logger(__name__)
-
-# The command is gone, finished, deferred or another's. If need be, the server notifies again.
-_NOT_OURS = (404, 409)
 
 
 class CommandRunner:
@@ -40,6 +39,11 @@ class CommandRunner:
         self._host = host
         self._metrics = metrics
 
+    async def prepare(self, link: Link) -> None:
+        """Wait until a command could be claimed, which takes knowing the kind of server."""
+        await self._server.identified.wait()
+        await self._server.dialect.prepare_streams(link)
+
     async def run(self, notification: wire.Notification) -> None:
         """Return once the notification needs nothing more. Raise if it should come again."""
         holder = wire.ClaimRequest(
@@ -47,24 +51,25 @@ class CommandRunner:
             claim_id=secrets.token_hex(12),
             concurrency=self._host.policy.concurrency(),
         )
-        try:
-            route = f"/api/commands/{notification.event_id}/claim"
-            claim = await self._server.post(route, holder, wire.Claim)
-        except ServerRefused as refusal:
-            if refusal.status in _NOT_OURS:
-                return
-            raise
+        dialect = self._server.dialect
+        async with dialect.claim(notification, holder) as claim:
+            if claim is not None:
+                await self._run_claimed(dialect, claim, holder)
+
+    async def _run_claimed(
+        self, dialect: Dialect, claim: wire.Claim, holder: wire.ClaimRequest
+    ) -> None:
         started = time.monotonic()
         trail = Trail()
         async with asyncio.TaskGroup() as group:
             work = group.create_task(self._execute(claim, trail))
-            lease = group.create_task(self._keep_lease(claim, holder))
+            lease = group.create_task(dialect.keep(claim, holder))
             await asyncio.wait((work, lease), return_when=asyncio.FIRST_COMPLETED)
             work.cancel()
             lease.cancel()
         ended = None
         if not work.cancelled():
-            ended = await self._report(claim, holder, work.result(), trail)
+            ended = await _report(dialect, claim, holder, work.result(), trail)
         if ended is None:
             log.warning("claim_lost", execution_id=str(claim.execution_id))
             return
@@ -99,53 +104,18 @@ class CommandRunner:
             module, payload, job, on_event=trail.add, on_denial=trail.deny, recorder=trail.recorder
         )
 
-    async def _keep_lease(self, claim: wire.Claim, holder: wire.ClaimRequest) -> None:
-        """Return only if the command has stopped being ours."""
-        route = f"/api/commands/{claim.event_id}/extend"
-        while True:
-            await asyncio.sleep((claim.lease_seconds or 30) / 3)
-            try:
-                await self._server.post(route, holder, wire.Lease)
-            except ServerUnavailable:
-                continue
-            except ServerRefused as refusal:
-                if refusal.status in _NOT_OURS:
-                    return
 
-    async def _report(
-        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
-    ) -> RunResult | None:
-        """Return what was recorded, or None if the command is no longer ours."""
-        try:
-            await self._send(claim, holder, ended, trail)
-            return ended
-        except ServerRefused as refusal:
-            if refusal.status in _NOT_OURS:
-                return None
-            # Running it again would only be refused again.
-            ended = RunResult(error=ended.error or f"the result cannot be stored: {refusal}")
-        await self._send(claim, holder, ended, Trail())
+async def _report(
+    dialect: Dialect, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
+) -> RunResult | None:
+    """Return what was recorded, or None if the command is no longer ours."""
+    try:
+        await patiently(partial(dialect.report, claim, holder, ended, trail))
         return ended
-
-    async def _send(
-        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
-    ) -> None:
-        payload: wire.JsonObject = {"command_id": str(claim.meta.command_id)}
-        if ended.error is not None:
-            payload["error"] = ended.error[:MAX_TEXT_CHARACTERS]
-        if dropped := ended.events_dropped + trail.dropped:
-            payload["events_dropped"] = dropped
-        ending = wire.Event(
-            step=claim.node_name,
-            name=wire.COMMAND_COMPLETED if ended.ok else wire.COMMAND_FAILED,
-            payload=payload,
-            result_json=ended.result.decode(errors="replace"),
-        )
-        batch = wire.EventBatch(
-            execution_id=claim.execution_id,
-            worker_id=holder.worker_id,
-            claim_id=holder.claim_id,
-            events=[*trail.events, ending],
-            journal_json=trail.journal_json(ended),
-        )
-        await patiently(partial(self._server.post, "/api/events/batch", batch, wire.BatchAccepted))
+    except ServerRefused as refusal:
+        if refusal.status in NOT_OURS:
+            return None
+        # Running it again would only be refused again.
+        ended = RunResult(error=ended.error or f"the result cannot be stored: {refusal}")
+    await patiently(partial(dialect.report, claim, holder, ended, Trail()))
+    return ended

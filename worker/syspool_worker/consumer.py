@@ -72,6 +72,7 @@ class CommandConsumer:
                 await self._slot_freed.wait()
             try:
                 link = await self._broker.link()
+                await self._runner.prepare(link)
                 wait = PULL_SECONDS
                 if link is not prepared:
                     await self._prepare(link.client.jetstream())

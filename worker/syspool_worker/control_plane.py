@@ -1,4 +1,4 @@
-"""The worker's own calls to the syspool server. A playbook's calls go through its grant instead."""
+"""The worker's own calls to its server. A playbook's calls go through its grant instead."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -9,7 +9,9 @@ from pydantic import ValidationError
 
 from syspool_protocol import wire
 from syspool_protocol.exact_json import MalformedJson
+from syspool_worker.dialect import Dialect
 from syspool_worker.errors import ServerRefused, ServerUnavailable
+from syspool_worker.syspool_dialect import SyspoolDialect
 
 T = TypeVar("T")
 
@@ -29,6 +31,25 @@ class ControlPlane:
             verify=not url.startswith("http://"),  # loading the trusted roots is slow
             trust_env=False,  # the token must not travel through a proxy
         )
+        self.dialect: Dialect = SyspoolDialect(self)
+        self.identified = asyncio.Event()  # until then, `dialect` is a guess
+
+    async def identify(self) -> None:
+        """Find out whether the server has our additions to NoETL's protocol."""
+        request = wire.HeadsRequest(paths=[])
+        try:
+            await self._request("POST", "/api/internal/catalog/heads", wire.encode(request))
+            self.dialect = SyspoolDialect(self)
+        except ServerRefused as refusal:
+            if refusal.status != httpx.codes.NOT_FOUND:
+                raise
+            from syspool_worker.noetl_dialect import NoetlDialect  # which loads the compiler
+
+            # A proxy with nothing behind it answers 404 too. This also tries the token.
+            await self._request("GET", "/api/internal/outbox/pending-count")
+            if not isinstance(self.dialect, NoetlDialect):
+                self.dialect = NoetlDialect(self)
+        self.identified.set()
 
     async def close(self) -> None:
         await self._client.aclose()
@@ -45,10 +66,17 @@ class ControlPlane:
             message = f"{self._url} does not answer {route} as a syspool server does: {error}"
             raise ServerUnavailable(message) from error
 
-    async def download(self, module: wire.ModuleRef) -> bytes:
-        return (await self.send("GET", f"/api/internal/catalog/{module.catalog_id}/module")).content
-
     async def send(
+        self,
+        method: str,
+        route: str,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> httpx.Response:
+        self.dialect.check_route(route)
+        return await self._request(method, route, body, headers)
+
+    async def _request(
         self,
         method: str,
         route: str,

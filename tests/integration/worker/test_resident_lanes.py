@@ -27,7 +27,14 @@ class SlowCatalog:
         self.latest = self.first.ref
         self.loading, self.finish = asyncio.Event(), asyncio.Event()
 
-    async def post(self, *_):
+    @property
+    def dialect(self):
+        return self
+
+    async def identify(self):
+        pass
+
+    async def heads(self, _):
         return wire.Heads(heads=[self.latest], shard_count=1)
 
     async def get(self, ref):

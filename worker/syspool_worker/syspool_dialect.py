@@ -1,0 +1,92 @@
+"""How a worker speaks to a syspool server, which compiles, leases and takes one report."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Sequence
+from typing import TYPE_CHECKING
+
+from syspool_protocol import wire
+from syspool_protocol.errors import InvalidModule
+from syspool_protocol.manifest import digest
+from syspool_worker.broker import Link
+from syspool_worker.dialect import NOT_OURS
+from syspool_worker.errors import ServerRefused, ServerUnavailable
+from syspool_worker.execution import RunResult
+from syspool_worker.trail import MAX_TEXT_CHARACTERS, Trail
+
+if TYPE_CHECKING:
+    from syspool_worker.control_plane import ControlPlane
+
+
+class SyspoolDialect:
+    def __init__(self, server: "ControlPlane") -> None:
+        self._server = server
+
+    def check_route(self, route: str) -> None:
+        """It has them all."""
+
+    async def prepare_streams(self, link: Link) -> None:
+        """The server creates them, since it must for a pool that has no worker yet."""
+
+    async def heads(self, paths: Sequence[str]) -> wire.Heads:
+        request = wire.HeadsRequest(paths=list(paths))
+        return await self._server.post("/api/internal/catalog/heads", request, wire.Heads)
+
+    async def callee(self, call: wire.CallRequest) -> wire.ModuleRef:
+        return await self._server.post("/api/internal/catalog/call", call, wire.ModuleRef)
+
+    async def wasm(self, ref: wire.ModuleRef) -> bytes:
+        route = f"/api/internal/catalog/{ref.catalog_id}/module"
+        wasm = (await self._server.send("GET", route)).content
+        if digest(wasm) != ref.digest:
+            name = f"version {ref.version} of {ref.path}"
+            raise InvalidModule(f"the module of {name} does not match its digest")
+        return wasm
+
+    @contextlib.asynccontextmanager
+    async def claim(
+        self, notification: wire.Notification, holder: wire.ClaimRequest
+    ) -> AsyncIterator[wire.Claim | None]:
+        try:
+            route = f"/api/commands/{notification.event_id}/claim"
+            claim = await self._server.post(route, holder, wire.Claim)
+        except ServerRefused as refusal:
+            if refusal.status not in NOT_OURS:
+                raise
+            claim = None
+        yield claim
+
+    async def keep(self, claim: wire.Claim, holder: wire.ClaimRequest) -> None:
+        route = f"/api/commands/{claim.event_id}/extend"
+        while True:
+            await asyncio.sleep((claim.lease_seconds or 30) / 3)
+            try:
+                await self._server.post(route, holder, wire.Lease)
+            except ServerUnavailable:
+                continue
+            except ServerRefused as refusal:
+                if refusal.status in NOT_OURS:
+                    return
+
+    async def report(
+        self, claim: wire.Claim, holder: wire.ClaimRequest, ended: RunResult, trail: Trail
+    ) -> None:
+        payload: wire.JsonObject = {"command_id": str(claim.meta.command_id)}
+        if ended.error is not None:
+            payload["error"] = ended.error[:MAX_TEXT_CHARACTERS]
+        if dropped := ended.events_dropped + trail.dropped:
+            payload["events_dropped"] = dropped
+        ending = wire.Event(
+            step=claim.node_name,
+            name=wire.COMMAND_COMPLETED if ended.ok else wire.COMMAND_FAILED,
+            payload=payload,
+            result_json=ended.result.decode(errors="replace"),
+        )
+        batch = wire.EventBatch(
+            execution_id=claim.execution_id,
+            worker_id=holder.worker_id,
+            claim_id=holder.claim_id,
+            events=[*trail.events, ending],
+            journal_json=trail.journal_json(ended),
+        )
+        await self._server.post("/api/events/batch", batch, wire.BatchAccepted)
