@@ -1,5 +1,6 @@
 """The two stores of runs behind one face, with the test in the place of both pools."""
 
+import atexit
 import itertools
 import json
 from functools import cache
@@ -14,12 +15,13 @@ from syspool_protocol.dag_wire import CALL_KEY, Call, Decisions, Drive
 from syspool_worker import Grant, Instance
 from tests.support.control_plane import ControlPlane
 
-_orchestrator = cache(load_orchestrator)
+orchestrator = cache(load_orchestrator)
+atexit.register(orchestrator.cache_clear)  # while wasmtime can still free it
 
 
 def decide(drive: Drive) -> str:
     """What the shipped orchestrator answers."""
-    with Instance(_orchestrator(), Grant()) as instance:
+    with Instance(orchestrator(), Grant()) as instance:
         turn = instance.run(drive.payload_json.encode(), Job())
     assert turn.answer.status == "completed", turn.answer.error
     return turn.result.decode()

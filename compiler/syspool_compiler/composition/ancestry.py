@@ -1,6 +1,6 @@
 """What is upstream of what, among the formulas of a composition or the tasks of a formula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from syspool_compiler.composition.model import Dependency
@@ -15,6 +15,7 @@ class Ancestry:
     def __init__(
         self, dependencies: Mapping[str, Sequence[Dependency]], report: Report, prefix: str = ""
     ) -> None:
+        self._names = list(dependencies)
         self._number = {name: number for number, name in enumerate(dependencies)}
         self._above: dict[str, int] | None = None  # sets of those numbers, as bits
         sources = {name: [each.on for each in edges] for name, edges in dependencies.items()}
@@ -30,6 +31,14 @@ class Ancestry:
 
     def is_upstream(self, earlier: str, later: str) -> bool:
         return self._above is None or bool(self._above[later] >> self._number[earlier] & 1)
+
+    def above(self, name: str) -> Iterator[str]:
+        """All that is upstream of `name`, in the order of the file. Nothing, given a cycle."""
+        bits = 0 if self._above is None else self._above[name]
+        while bits:
+            lowest = bits & -bits
+            yield self._names[lowest.bit_length() - 1]
+            bits ^= lowest
 
 
 def _report_cycle(

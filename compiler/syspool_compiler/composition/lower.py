@@ -10,14 +10,15 @@ from dataclasses import dataclass, replace
 from syspool_compiler import ir
 from syspool_compiler.builder import Builder
 from syspool_compiler.composition.ancestry import Ancestry
-from syspool_compiler.composition.model import Composition, Gate, Work, full_name
-from syspool_compiler.composition.names import TaskNames, Upstream
+from syspool_compiler.composition.model import Composition, Gate, Task, Work, full_name
+from syspool_compiler.composition.names import TaskNames
 from syspool_compiler.composition.sharing import Shapes
+from syspool_compiler.composition.upstream import Upstream
 from syspool_compiler.python.library_code import helper
 from syspool_compiler.sites import Context
 from syspool_compiler.workflow.lower_pipeline import Pipelines
 from syspool_compiler.workflow.lower_playbook import start_names
-from syspool_compiler.workflow.model import Call, Loop, Pipeline
+from syspool_compiler.workflow.model import Call, Loop, Pipeline, ScopeName, Step
 from syspool_compiler.workflow.names import LOOP_FACTS, Names, Table
 from syspool_protocol.dag_plan import Part
 
@@ -42,8 +43,7 @@ def lower_composition(composition: Composition, ids: dict[str, int]) -> ir.Progr
     shared = pieces.shapes.share(context.source_map)
     table: list[ir.Value] = [None] * (max(ids.values(), default=0) + 1)
     for work, own in numbers.items():
-        is_loop = isinstance(work.step.work, Loop)
-        table[ids[work.name]] = (work.name, _is_http(work), is_loop, *(shared[n] for n in own))
+        table[ids[work.name]] = (work.name, _form_of_result(work), *(shared[n] for n in own))
     return ir.Program(pieces.run_one(tuple(table)), context.source_map)
 
 
@@ -51,11 +51,27 @@ def _attribute(builder: Builder, value: ir.Operand, name: str) -> ir.Slot:
     return builder.native("get_attribute", value, ir.Constant(name))
 
 
-def _is_http(work: Work) -> bool:
-    """Whether its result is a response, which templates may look through."""
-    pipeline = work.step.work
-    last = (pipeline.pipeline if isinstance(pipeline, Loop) else pipeline).tasks[-1].work
-    return isinstance(last, Call) and last.kind == "http"
+def _form_of_result(work: Work) -> str:
+    """How the result is stored, and made an outcome again for the tasks that read it."""
+    does = work.step.work
+    if isinstance(does, Loop):
+        return "items"
+    if isinstance(work, Task) and work.keeps_parts:
+        return "parts"
+    last = does.tasks[-1].work
+    return "response" if isinstance(last, Call) and last.kind == "http" else "plain"
+
+
+def _own_scopes(outer: Names, step: Step, part: Part) -> dict[ScopeName, Table]:
+    """Each piece is an execution of its own, so it sees only what it has `set` itself."""
+    if isinstance(step.work, Loop):
+        cursor = [step.work.cursor] if step.work.cursor else []
+        step = replace(step, work=step.work.pipeline if part == "item" else Pipeline(cursor))
+    assigned = list(step.all_assignments())
+    return {
+        scope: Table(table.slot, {each.path[0] for each in assigned if each.scope == scope})
+        for scope, table in outer.scopes.items()
+    }
 
 
 @dataclass
@@ -70,7 +86,7 @@ class _Piece:
         return helper(self.builder, "compositions.succeeded", outcome)
 
     def task(self, pipeline: Pipeline) -> ir.Operand:
-        return _attribute(self.builder, self.run(pipeline), "value")
+        return helper(self.builder, "compositions.Call.answer", self.call, self.run(pipeline))
 
     def item(self, loop: Loop) -> ir.Operand:
         builder, names = self.builder, self.names
@@ -139,10 +155,11 @@ class _Pieces:
             outer.job,
             outer.workload,
             Table(outer.steps.slot, upstream),
-            outer.scopes,
+            _own_scopes(outer, work.step, part),
             upstream=upstream,
             by_full_name=self._by_full_name,
             about=self._about,
+            whole_file=outer,
         )
         deadline = None
         if work.timeout is not None:

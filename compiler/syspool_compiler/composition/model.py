@@ -36,6 +36,7 @@ class Task(Work):
     depends_on: list[Dependency]  # on tasks of its formula, by their short names
     retries: int
     retry_delay: float
+    keeps_parts: bool = False  # another task reads the calls of its pipeline by name
 
 
 @dataclass(eq=False)
@@ -59,10 +60,6 @@ class Formula:
     def work(self) -> list[Work]:
         return [*([self.gate] if self.gate else []), *self.tasks.values()]
 
-    def last_tasks(self) -> list[Task]:
-        needed = {each.on for task in self.tasks.values() for each in task.depends_on}
-        return [task for name, task in self.tasks.items() if name not in needed]
-
 
 @dataclass
 class Composition:
@@ -73,6 +70,7 @@ class Composition:
     fail_fast: bool
     declared_capabilities: frozenset[str] | None
     reports: list[Report]  # its own file's, then that of `formulas_from`
+    unnamed_reads: int = 0  # of results that a template may need, since it names no task
 
     @property
     def work(self) -> list[Work]:

@@ -12,6 +12,7 @@ from syspool_compiler.composition.read_values import (
     read_dependencies,
     read_flag,
     read_name,
+    refuse_misplaced,
 )
 from syspool_compiler.diagnostics import CompileError, Report
 from syspool_compiler.nodes import Mapping, Node, Scalar, Sequence
@@ -130,6 +131,7 @@ def _entries(wiring: Fields, declared: dict[str, Formula], tools: ToolReader) ->
                 hint = "add an entry for it under `composition.formulas`"
                 report.error(each.at, f"the formula `{each.on}` is not in the composition", hint)
         formula.depends_on = [each for each in formula.depends_on if each.on in formulas]
+    refuse_misplaced(wiring, ("max_parallel_tasks", "fail_fast"), "at the top level of the file")
     wiring.finish()
     return formulas
 

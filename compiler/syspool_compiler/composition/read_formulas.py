@@ -7,6 +7,7 @@ from syspool_compiler.composition.read_values import (
     read_dependencies,
     read_name,
     read_seconds,
+    refuse_misplaced,
 )
 from syspool_compiler.nodes import Node, Scalar, Sequence
 from syspool_compiler.workflow.fields import Fields
@@ -16,6 +17,7 @@ from syspool_compiler.workflow.read_steps import read_loop
 from syspool_compiler.workflow.read_tools import ToolReader
 from syspool_protocol.dag_plan import GATE_NAME, SEPARATOR
 
+_ENTRY_FIELDS = ("depends_on", "parallel", "health_gate")
 _RETRIES = range(1001)
 _DEFAULT_RETRY_DELAY = 1
 _DEFAULT_GATE_INTERVAL = 2
@@ -37,6 +39,7 @@ def read_formula(fields: Fields, tools: ToolReader) -> Formula | None:
     for task in formula.tasks.values():
         task.depends_on = [each for each in task.depends_on if _is_task(each, formula, fields)]
     fields.ignore("desc", "description")
+    refuse_misplaced(fields, _ENTRY_FIELDS, "in the formula's entry under `composition.formulas`")
     fields.finish()
     return formula if name else None
 
@@ -49,8 +52,16 @@ def read_gate(fields: Fields, formula_id: str, tools: ToolReader) -> Gate:
         expect=read_condition(fields, "expect"),
         interval=read_seconds(fields, "interval_seconds") or _DEFAULT_GATE_INTERVAL,
     )
+    if isinstance(gate.expect, Scalar) and _is_number(gate.expect.value):
+        hint = f'compare the output with it, as in "{{{{ output.data == {gate.expect.value} }}}}"'
+        fields.report.error(gate.expect.at, "`expect` must be a condition, not a number", hint)
     fields.finish()
     return gate
+
+
+def _is_number(value: object) -> bool:
+    """Taken as a condition, an expected count or status would let every check pass."""
+    return str(value).strip().replace(".", "", 1).isdecimal()
 
 
 def required_items(fields: Fields, key: str) -> list[Node]:

@@ -5,7 +5,7 @@ from typing import get_args
 
 from syspool_compiler.composition.model import Dependency
 from syspool_compiler.diagnostics import did_you_mean
-from syspool_compiler.nodes import Mapping, Scalar, describe
+from syspool_compiler.nodes import Mapping, Scalar, Sequence, describe
 from syspool_compiler.workflow.fields import Fields, as_name, duration_of
 from syspool_protocol.dag_plan import SEPARATOR, Condition
 
@@ -64,9 +64,13 @@ def read_seconds(fields: Fields, *spellings: str, least: float = 0.001) -> float
 
 
 def read_dependencies(fields: Fields, key: str) -> list[Dependency]:
-    """Each is a name, or a mapping that has the name under `key`, and a `condition`."""
+    """Each is a name, or a mapping that has the name under `key`, and a `condition`.
+
+    A single one needs no list around it.
+    """
     report, dependencies = fields.report, dict[str, Dependency]()
-    for node in fields.items("depends_on"):
+    given = fields.take("depends_on")
+    for node in given.items if isinstance(given, Sequence) else [given] if given else []:
         condition: Condition = "completed"
         if isinstance(node, Mapping):
             edge = Fields(node, "a dependency", report)
@@ -80,6 +84,15 @@ def read_dependencies(fields: Fields, key: str) -> list[Dependency]:
         elif name is not None:
             dependencies[str(name.value)] = Dependency(str(name.value), name.at, condition)
     return list(dependencies.values())
+
+
+def refuse_misplaced(fields: Fields, keys: Collection[str], place: str) -> None:
+    """For fields that exist, but at another level of the file."""
+    for key in fields.unknown():
+        if key in keys:
+            fields.ignore(key)
+            message = f"{fields.what} has no field `{key}`"
+            fields.report.error(fields.key_at(key), message, f"it belongs {place}")
 
 
 def closest(name: str, known: Collection[str], fields: Fields) -> str | None:
