@@ -102,6 +102,15 @@ async def test_fail_fast_lets_running_tasks_finish_and_ends_every_wait():
     assert error == "a::breaks failed: no (and 1 more)"
 
 
+async def test_a_wide_start_is_spread_over_drives():
+    store = await started({"f": [task(f"t{n}") for n in range(300)]}, max_parallel_tasks=280)
+    sizes = []
+    while (drive := await store.show()).signal_ids:
+        await store.apply(drive, decide(drive))
+        sizes.append(len(await store.dispatched()))
+    assert (max(sizes), sum(sizes)) == (128, 280)
+
+
 def chain(size):
     return {"f": [task(f"t{n}", *[f"t{n - 1}"][:n]) for n in range(size)]}, {}
 
