@@ -11,22 +11,23 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
-import orjson
-
 from syspool_protocol.effects import Outcome
 
 MASK = b"[secret]"
 BLOCK_BYTES = 64 * 1024
 
-_PROBE_LENGTH = 8
 _LONGEST_ESCAPE = 12  # of one byte
 _BACKSLASHES = rb"\\{1,4}"
 _SHORT_ESCAPES = {"\t": "t", "\n": "n", "\r": "r"}
 _ENTITIES = {"&": "amp", "<": "lt", ">": "gt", '"': "quot", "'": "apos"}
-_LETTER_OR_DIGIT = rb"(?:3[0-9]|[46][1-9a-fA-F]|[57][0-9aA])"  # in hexadecimal
+_HEX_LETTER = rb"(3[0-9]|[46][1-9a-fA-F]|[57][0-9aA])"  # or digit
+# With the base of their numbers. Each starts with a fixed byte, which `re` finds quickly.
 _ESCAPED_LETTERS = [
-    re.compile(start + _LETTER_OR_DIGIT) for start in (rb"\\(?:u00|x)", rb"%(?:25)?", rb"&#[xX]0*")
-] + [re.compile(rb"&#0*(?:4[89]|[5-9][0-9]|1[0-2][0-9]);")]
+    (re.compile(rb"\\\\{0,3}(?:u00|x)" + _HEX_LETTER), 16),
+    (re.compile(rb"%(?:25)?" + _HEX_LETTER), 16),
+    (re.compile(rb"&#[xX]0{0,4}" + _HEX_LETTER + b";"), 16),
+    (re.compile(rb"&#0{0,4}(4[89]|5[0-7]|6[5-9]|[78][0-9]|9[07-9]|1[01][0-9]|12[0-2]);"), 10),
+]
 
 
 class Masker:
@@ -41,7 +42,8 @@ class Masker:
     def content(self, content: bytes) -> bytes:
         if not self._forms:
             return content
-        pieces, done = [], 0
+        pieces: list[bytes] = []
+        done = 0
         for start, end in sorted(self._find(content)):
             if start >= done:
                 pieces += (content[done:start], MASK)
@@ -54,12 +56,10 @@ class Masker:
         for offset in range(0, len(content), BLOCK_BYTES):
             began = time.thread_time()
             block = content[offset : offset + BLOCK_BYTES + self._overlap]
-            # Few servers escape letters and digits, and a plain search for those is far quicker.
-            has_plain_letters = not any(escaped.search(block) for escaped in _ESCAPED_LETTERS)
+            unescaped = _with_plain_letters(block)
             for form in self._forms:
-                if form.longest_word in block if has_plain_letters else form.probe.search(block):
-                    for found in form.pattern.finditer(block):
-                        yield offset + found.start(), offset + found.end()
+                for found in form.find(block, unescaped):
+                    yield offset + found.start(), offset + found.end()
             self._spend(time.thread_time() - began)
 
     def text(self, text: str) -> str:
@@ -71,7 +71,7 @@ class Masker:
         error = outcome.error and outcome.error._replace(message=self.text(outcome.error.message))
         bodies = tuple(map(self.content, outcome.bodies))
         # A result may hold thousands of short texts, so they are searched together first.
-        whole = orjson.dumps(outcome.result)
+        whole = "\n".join(_texts_in(outcome.result)).encode(errors="replace")
         result = outcome.result if self.content(whole) == whole else self._value(outcome.result)
         return outcome._replace(result=result, error=error, bodies=bodies)
 
@@ -83,21 +83,47 @@ class Masker:
         return self.text(value) if isinstance(value, str) else value
 
 
+def _texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _texts_in(part)
+
+
+def _with_plain_letters(block: bytes) -> bytes:
+    for escape, base in _ESCAPED_LETTERS:
+        parts = escape.split(block)
+        parts[1::2] = [bytes([int(number, base)]) for number in parts[1::2]]
+        block = b"".join(parts)
+    return block
+
+
 class _Form:
-    """One text to look for. A long token's pattern is slow to compile, so that waits for a hit."""
+    """One text to look for."""
 
     def __init__(self, text: str, tail: bytes = b"") -> None:
         self._text = text
         self._tail = tail
-        self.longest_word = max(re.findall("[A-Za-z0-9]*", text), key=len).encode()
+        self._longest_word = max(re.findall("[A-Za-z0-9]*", text), key=len).encode()
         self.longest_spelling = _LONGEST_ESCAPE * (len(text.encode()) + 1)
 
-    @cached_property
-    def probe(self) -> re.Pattern[bytes]:
-        return re.compile(b"".join(map(_spellings, self._text[:_PROBE_LENGTH])))
+    def find(self, block: bytes, unescaped: bytes) -> Iterable[re.Match[bytes]]:
+        """Few servers escape letters and digits, and allowing for that is slow to compile and run.
+
+        `unescaped` is the block with those undone, which shows whether there is any need to.
+        """
+        if unescaped != block and self._longest_word in unescaped:
+            return self._any_spelling.finditer(block)
+        return self._plain_letters.finditer(block) if self._longest_word in block else ()
 
     @cached_property
-    def pattern(self) -> re.Pattern[bytes]:
+    def _plain_letters(self) -> re.Pattern[bytes]:
+        parts = (c.encode() if c.isascii() and c.isalnum() else _spellings(c) for c in self._text)
+        return re.compile(b"".join(parts) + self._tail)
+
+    @cached_property
+    def _any_spelling(self) -> re.Pattern[bytes]:
         return re.compile(b"".join(map(_spellings, self._text)) + self._tail)
 
 

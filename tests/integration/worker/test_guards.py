@@ -160,7 +160,7 @@ async def test_an_echo_is_masked_in_a_request_that_carried_nothing(world):
 
 
 async def test_a_reply_that_is_slow_to_mask_is_refused_unseen(world):
-    world.other.routes["/"] = Reply(b"\\%41" * 2_000_000 + KEY.encode())
+    world.other.routes["/"] = Reply((b"\\%41" * 2000 + KEY.encode()) * 1000)
     outcome = await world.call(world.other.url)
     assert "CPU limit of 0.2 s for masking" in outcome.error.message
     assert outcome.bodies == ()

@@ -4,6 +4,7 @@ import base64
 import html
 import json
 import re
+import string
 from urllib.parse import quote, quote_plus
 
 import pytest
@@ -74,6 +75,30 @@ def test_an_outcome_is_masked_in_all_its_parts():
         ("data",),
         (b"[secret]",),
     )
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_each_spelling_is_masked_in_a_result(spelling):
+    for secret in SECRETS:
+        outcome = Outcome({"headers": [{"echo": SPELLINGS[spelling](secret)}]})
+        assert Masker(SECRETS).outcome(outcome).result == {"headers": [{"echo": "[secret]"}]}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_an_escaped_letter_nearby_hides_no_spelling(spelling):
+    for secret in SECRETS:
+        assert Masker(SECRETS).text(f"%41 {SPELLINGS[spelling](secret)}") == "%41 [secret]"
+
+
+@pytest.mark.parametrize("escape", ["%%%02X", "%%25%02x", r"\x%02x", r"\\u%04x", "&#%d;", "&#x%x;"])
+def test_any_letter_or_digit_may_be_escaped(escape):
+    secret = string.ascii_letters + string.digits
+    for letter in secret:
+        assert Masker([secret]).text(secret.replace(letter, escape % ord(letter))) == "[secret]"
+
+
+def test_a_secret_that_looks_like_an_escape_is_masked():
+    assert Masker(["a%41bcdefgh"]).text("%42 a%41bcdefgh") == "%42 [secret]"
 
 
 def test_a_secret_across_two_blocks_is_masked_once():
