@@ -6,22 +6,12 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 
-from syspool_protocol import effects
+from syspool_protocol.abi import Capability
+from syspool_protocol.effect_requests import REQUEST_TYPES
 from syspool_protocol.effects import Outcome, ToolError
-from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest
-from syspool_protocol.queue_effects import QueueRequest
-
-_REQUESTS: dict[str, TypeAdapter[Any]] = {
-    "http": TypeAdapter(effects.HttpRequest),
-    "nats": TypeAdapter(effects.NatsRequest),
-    "subscription": TypeAdapter(effects.SubscriptionRequest),
-    "queue": TypeAdapter(QueueRequest),
-    "playbook": TypeAdapter(effects.PlaybookRequest),
-    "wasm": TypeAdapter(PluginRequest),
-    **{tool: TypeAdapter(model) for tool, model in PLUGIN_WRITES.items()},
-}
+from syspool_protocol.plugin_effects import PLUGIN_WRITES
 
 
 class UnscriptedEffect(AssertionError):
@@ -32,7 +22,7 @@ class UnscriptedEffect(AssertionError):
 class Effect:
     """One request that the playbook made."""
 
-    tool: str  # http, nats, subscription, queue or playbook
+    tool: str  # its capability, such as http or nats
     request: dict[str, Any]  # its parameters, such as `url` or `subject`
     body: bytes  # an HTTP body, a message, or a sub-playbook's payload
     at: float  # seconds on the fake clock
@@ -110,6 +100,14 @@ class Script:
         """A result is the step's: `{"output_b64": ..., "flush": ...}`."""
         return self._add("wasm", path, results or (None,))
 
+    def jwt(self, *claims: Any) -> Self:
+        """A reply is the claims of a good token. No signature is checked."""
+        return self._add("jwt", "verify", claims or ({},))
+
+    def credential(self, operation: str, *results: Any) -> Self:
+        """For `list`, a result may be just the list of the clients' states."""
+        return self._add("credential", operation, results or ({},))
+
     def _add(self, tool: str, pattern: str, replies: tuple[Any, ...]) -> Self:
         literal = pattern.replace("[", "[[]").replace("?", "[?]")
         self._rules.append(_Rule(tool, literal, list(replies)))
@@ -118,7 +116,7 @@ class Script:
     def _answer(self, effect: Effect) -> tuple[Outcome, float]:
         """The outcome, and how many seconds it takes."""
         try:
-            request = _REQUESTS[effect.tool].validate_python(effect.request)
+            request = REQUEST_TYPES[Capability(effect.tool)].validate_python(effect.request)
         except ValidationError as error:  # as the host would answer
             return Outcome(error=ToolError("invalid", "INVALID_REQUEST", str(error))), 0
         if effect.tool in PLUGIN_WRITES:  # a plug-in cannot read a reply
@@ -166,6 +164,11 @@ def _result(effect: Effect, reply: Any) -> Outcome:
         return Outcome({"value": reply})
     if effect.tool == "queue":
         return Outcome({"data": reply} if effect.name == "call" else reply)
+    if effect.tool == "jwt":
+        return Outcome({"claims": reply})
+    if effect.tool == "credential":
+        fields = {"clients": reply} if isinstance(reply, list) else reply
+        return Outcome({"clients": [], "unset": [], **fields} if effect.name == "list" else fields)
     if isinstance(reply, list):
         messages = [_message(sequence, data) for sequence, data in enumerate(reply, 1)]
         reply = {"messages": messages}

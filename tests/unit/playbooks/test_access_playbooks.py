@@ -3,7 +3,7 @@
 import pytest
 
 from syspool import compile_playbook
-from syspool.testing import run_playbook
+from syspool.testing import Failure, Response, Script, run_playbook
 from tests.support.tenants import SYSTEM
 
 AUTH, RBAC, DISPATCH = (
@@ -56,3 +56,18 @@ def test_rbac_follows_its_table(action, able):
 def test_dispatch_prefers_the_playbooks_wish_to_its_table(facts, pool):
     given = {"pool_by_capability": {"http": "egress"}, "pools": ["shared", "egress"], **facts}
     assert run_playbook(DISPATCH, given).result == {"pool": pool}
+
+
+def test_the_oidc_example_answers_with_the_claims_or_the_reason():
+    example = compile_playbook((SYSTEM.parents[1] / "examples/auth_with_oidc.yaml").read_bytes())
+    script = (
+        Script()
+        .http("GET", "*/openid-configuration", Response(200, {"jwks_uri": "https://idp/keys"}))
+        .http("GET", "https://idp/keys", Response(200, {"keys": []}))
+        .jwt({"sub": "ann", "roles": "runner viewer", "exp": 7}, Failure("TOKEN_EXPIRED", "old"))
+    )
+    good, bad = (run_playbook(example, {"bearer": "a.b.c"}, script=script) for _ in range(2))
+    identity = {"subject": "ann", "roles": ["runner", "viewer"], "expires_at": 7}
+    assert good.result == {"allow": True, **identity}
+    assert good.effects[-1].request["token"] == "a.b.c"
+    assert bad.result == {"allow": False, "reason": "old"}

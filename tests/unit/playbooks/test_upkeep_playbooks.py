@@ -96,3 +96,19 @@ def test_an_alert_that_is_refused_stays_due_and_holds_back_no_other():
         True,
     )
     assert "the webhook did not take an alert" in run.error
+
+
+def test_only_a_token_near_its_end_is_renewed():
+    def state(name, expires_in):
+        return {"name": name, "revision": 3, "lifetime": 3600, "expires_in": expires_in}
+
+    script = (
+        Script()
+        .credential("list", [state("acme/OLD", 299), state("acme/NEW", 301)])
+        .credential("renew", state("acme/OLD", 3600))
+        .credential("schedule")
+    )
+    run = run_playbook(SYSTEM / "credential_rotate.yaml", script=script)
+    due_in = {"acme/OLD": 3300, "acme/NEW": 1}
+    assert run.result == {"renewed": ["acme/OLD"], "due_in": due_in, "unset": []}
+    assert run.effects[-1].request["due_in"] == due_in
