@@ -11,11 +11,11 @@ from syspool_protocol.plugin_wire import Key, ObjectList, ObjectStored, scoped_k
 from syspool_protocol.tenants import TenantName
 from syspool_server import quotas
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller, Calling
 from syspool_server.database import load_queries
 from syspool_server.errors import NotFound
 from syspool_server.routing import Limit, guarded_router, read_body, reply
-from syspool_server.services import Injected
+from syspool_server.services import Injected, Services
 
 router = guarded_router("plug-ins")
 _SQL = load_queries("plugins")
@@ -48,8 +48,7 @@ async def list_objects(
     caller: Calling, services: Injected, prefix: str = "", after: str = "", limit: Limit = 100
 ) -> Response:
     """The keys that start with `prefix`, from after the key `after`."""
-    await authorize(services, caller, "object.list", prefix)
-    wanted = scoped_key(prefix, caller.tenant)
+    wanted = await _allowed_key(services, caller, "object.list", prefix)
     rows = await services.database.fetch(_SQL["objects"], wanted, after, limit)
     return reply(ObjectList(objects=[ObjectStored(**row) for row in rows]))
 
@@ -58,8 +57,8 @@ async def list_objects(
 @router.get("/api/objects/{key:path}", response_class=Response)
 async def fetch_object(key: str, caller: Calling, services: Injected) -> Response:
     """The object, with its SHA-256 as the ETag."""
-    await authorize(services, caller, "object.read", key)
-    row = await services.database.fetch_one(_SQL["object"], scoped_key(key, caller.tenant))
+    wanted = await _allowed_key(services, caller, "object.read", key)
+    row = await services.database.fetch_one(_SQL["object"], wanted)
     if row is None:
         raise _not_found(key)
     return download(row)
@@ -68,9 +67,16 @@ async def fetch_object(key: str, caller: Calling, services: Injected) -> Respons
 @router.delete("/api/objects/{key:path}", status_code=204)
 async def delete_object(key: str, caller: Calling, services: Injected) -> None:
     """Delete an object."""
-    await authorize(services, caller, "object.delete", key)
-    if not await services.database.value(_SQL["delete_object"], scoped_key(key, caller.tenant)):
+    wanted = await _allowed_key(services, caller, "object.delete", key)
+    if not await services.database.value(_SQL["delete_object"], wanted):
         raise _not_found(key)
+
+
+async def _allowed_key(services: Services, caller: Caller, action: str, key: str) -> str:
+    """A tenant has two spellings of each key, and a rule about one must hold for the other."""
+    stored = scoped_key(key, caller.tenant)
+    await authorize(services, caller, action, stored)
+    return stored
 
 
 def download(row: asyncpg.Record) -> Response:

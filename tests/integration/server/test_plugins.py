@@ -6,6 +6,7 @@ from syspool_protocol.manifest import digest
 from syspool_server import quotas
 from tests.support.control_plane import playbook
 from tests.support.plugins import answering, plugin
+from tests.support.tenants import override
 
 ONE, TWO = answering(b"one"), answering(b"two")
 ROUTE = "/api/internal/plugins/system/archiver"
@@ -110,3 +111,13 @@ async def test_a_write_over_a_tenants_quota_is_undone(server, monkeypatch, quota
     ]
     assert statuses == [200, 200, 413, 200, 200, 200]
     assert (await server.http.get("/api/objects/t/c")).status_code == 404
+
+
+async def test_a_rule_about_an_object_holds_for_both_spellings_of_its_key(server, tenants):
+    acme = await tenants.create("acme")
+    await server.http.put("/api/internal/objects/pay/june?tenant=acme", content=b"1")
+    rule = 'result = {"allow": not facts["resource"].startswith("acme/pay/")}'
+    await acme.post("catalog/register", content=override("acme/system/rbac", rule))
+    for key in ("pay/june", "acme/pay/june"):
+        for method, route in (("GET", f"/{key}"), ("DELETE", f"/{key}"), ("GET", f"?prefix={key}")):
+            assert (await acme.http.request(method, f"/api/objects{route}")).status_code == 403
