@@ -8,12 +8,13 @@
     backend     `ir` to WebAssembly, linked with runtime.wasm
 
 `pipeline` calls them in that order. `read_model` lends the loader to other YAML files.
-A ready-made module goes through `wasm_playbook` instead.
+A ready-made module goes through `wasm_playbook` instead. `confined` runs it all under limits.
 """
 
-from syspool_compiler.beside import Beside, files_named
+from syspool_compiler.beside import Beside, files_named, path_named, sent_file
 from syspool_compiler.blueprint import Blueprint, read_blueprint
 from syspool_compiler.compiled import CompiledPlaybook
+from syspool_compiler.confined import compile_confined
 from syspool_compiler.diagnostics import CompileError, Diagnostic
 from syspool_compiler.pipeline import compile_playbook, fingerprint
 from syspool_compiler.tool_calls import Argument, ToolCall
@@ -27,9 +28,12 @@ __all__ = [
     "CompiledPlaybook",
     "Diagnostic",
     "ToolCall",
+    "compile_confined",
     "compile_playbook",
     "files_named",
     "fingerprint",
+    "path_named",
     "read_blueprint",
     "read_model",
+    "sent_file",
 ]

@@ -52,28 +52,35 @@ def try_compiling(wasm: bytes) -> None:
     if child.returncode == _INVALID:
         raise InvalidModule(f"not valid WebAssembly: {child.stdout.decode(errors='replace')}")
     if child.returncode in (-signal.SIGKILL, -signal.SIGABRT, -signal.SIGSEGV):
-        raise InvalidModule(
-            f"compiling the module takes more than the limit of {CPU_SECONDS} s of CPU "
-            f"and {MEMORY_BYTES // 2**20} MiB"
-        )
+        raise InvalidModule(f"compiling the module takes more than {limits_in_words()}")
     if child.returncode != 0:
         reason = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InvalidModule(f"the module could not be checked: {reason or child.returncode}")
+
+
+def limits_in_words() -> str:
+    return f"the limit of {CPU_SECONDS} s of CPU and {MEMORY_BYTES // 2**20} MiB"
+
+
+def lower_limits(limits: dict[int, int]) -> None:
+    """Lower this process's resource limits for good."""
+    for which, most in limits.items():
+        _, ceiling = resource.getrlimit(which)
+        allowed = most if ceiling == resource.RLIM_INFINITY else min(most, ceiling)
+        resource.setrlimit(which, (allowed, allowed))
 
 
 def _main(cpu_seconds: int, memory_bytes: int) -> None:
     import wasmtime
 
     os.nice(5)
-    limits = {
-        resource.RLIMIT_CPU: cpu_seconds,
-        resource.RLIMIT_DATA: memory_bytes,
-        resource.RLIMIT_CORE: 0,
-    }
-    for which, most in limits.items():
-        _, ceiling = resource.getrlimit(which)
-        allowed = most if ceiling == resource.RLIM_INFINITY else min(most, ceiling)
-        resource.setrlimit(which, (allowed, allowed))
+    lower_limits(
+        {
+            resource.RLIMIT_CPU: cpu_seconds,
+            resource.RLIMIT_DATA: memory_bytes,
+            resource.RLIMIT_CORE: 0,
+        }
+    )
     config = engine_config()
     config.parallel_compilation = False
     try:

@@ -8,21 +8,27 @@ from functools import partial
 import asyncpg
 from fastapi import Response
 
-from syspool_compiler import CompileError, compile_playbook
+from syspool_compiler import (
+    CompiledPlaybook,
+    CompileError,
+    compile_confined,
+    compile_playbook,
+    path_named,
+    sent_file,
+)
 from syspool_protocol import wire
 from syspool_protocol.compile_queue import compile_in_turn
-from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_server import entries, registration
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller, Calling
 from syspool_server.database import load_queries
 from syspool_server.errors import Conflict, Forbidden, InvalidPlaybook, NotFound
 from syspool_server.ownership import check_registration
 from syspool_server.projection import settle_shard_count
 from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected
+from syspool_server.services import Injected, Services
 
 log = get_logger(__name__)
 router = guarded_router("catalog")
@@ -37,19 +43,14 @@ async def register_playbook(
     body: wire.RegisterRequest, caller: Calling, services: Injected
 ) -> Response:
     """Compile a playbook and store it as the next version, unless it equals the latest."""
-    source, beside = _source(body.content), partial(_sent_file, body.files)
-    try:
-        playbook = await compile_in_turn(
-            caller.tenant, partial(compile_playbook, source, body.file or "content", beside)
-        )
-    except CompileError as error:
-        raise InvalidPlaybook(str(error)) from error
-    await authorize(services, caller, "catalog.register", playbook.manifest.path)
+    playbook = await _compile(body, caller, services)
     async with services.database.connection() as connection:
         warnings = await check_registration(
             connection, caller, playbook.manifest.path, playbook.overrides
         )
-    module, changed = await registration.store(services, playbook, shipped=False)
+    module, changed = await registration.store(
+        services, playbook, shipped=False, tenant=caller.tenant
+    )
     outcome = "registered" if changed else "is unchanged"
     return reply(
         wire.Registered(
@@ -136,21 +137,27 @@ async def fetch_module(catalog_id: wire.Id, services: Injected) -> Response:
     return Response(module["wasm"], media_type="application/wasm", headers=headers)
 
 
+async def _compile(
+    body: wire.RegisterRequest, caller: Caller, services: Services
+) -> CompiledPlaybook:
+    """A tenant's file is compiled under limits, and only for a caller who may register it."""
+    source = _source(body.content)
+    if caller.tenant is not None:
+        path = await compile_in_turn(caller.tenant, partial(path_named, source))
+        await authorize(services, caller, "catalog.register", path)
+    compiler = compile_playbook if caller.tenant is None else compile_confined
+    work = partial(compiler, source, body.file or "content", partial(sent_file, body.files))
+    try:
+        return await compile_in_turn(caller.tenant, work)
+    except CompileError as error:
+        raise InvalidPlaybook(str(error)) from error
+
+
 def _source(content: str) -> bytes | str:
     if _BASE64.fullmatch(content):
         with suppress(ValueError):
             return base64.b64decode(content)
     return content
-
-
-def _sent_file(files: dict[str, str], name: str) -> bytes:
-    """The server never reads a file of its own for a client."""
-    if name not in files:
-        raise SyspoolError(f"the file `{name}` was not sent: put it in `files`, in base64")
-    try:
-        return base64.b64decode("".join(files[name].split()), validate=True)
-    except ValueError as error:
-        raise SyspoolError(f"the file `{name}` in `files` is not base64: {error}") from error
 
 
 def _entry(row: asyncpg.Record) -> wire.CatalogEntry:

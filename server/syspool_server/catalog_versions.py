@@ -5,7 +5,7 @@ from fastapi import Response
 from syspool_protocol import wire
 from syspool_protocol.catalog_wire import RollbackRequest, RolledBack, Versions, VersionSummary
 from syspool_protocol.logs import get_logger
-from syspool_server import entries
+from syspool_server import entries, quotas
 from syspool_server.access import authorize
 from syspool_server.callers import Calling
 from syspool_server.database import load_queries
@@ -54,10 +54,12 @@ async def roll_back(body: RollbackRequest, caller: Calling, services: Injected) 
         # The operator's own copy of a shipped version differs from it: no release replaces it.
         module, changed = head.module(), any(old[c] != latest[c] for c in ("digest", "shipped"))
         if changed:
-            added = await connection.fetchval(_SQL["restore"], old["catalog_id"], head.version + 1)
-            module = (
-                await entries.resolve(connection, wire.EntryRequest(catalog_id=added))
-            ).module()
+            async with quotas.within(connection, quotas.VERSIONS_OF_A_TENANT, caller.tenant):
+                added = await connection.fetchval(
+                    _SQL["restore"], old["catalog_id"], head.version + 1
+                )
+            restored = await entries.resolve(connection, wire.EntryRequest(catalog_id=added))
+            module = restored.module()
     if changed:
         log.info("rolled_back", path=path, version=module.version, to=version, by=caller.subject)
         await services.broker.announce(module)

@@ -6,7 +6,7 @@ Nothing is cached, so a lookup is never stale.
 from dataclasses import dataclass
 
 from syspool_protocol import wire
-from syspool_protocol.tenants import is_system_path
+from syspool_protocol.tenants import is_system_path, namespace_of
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import Forbidden, NotFound
 
@@ -73,7 +73,10 @@ async def resolve_call(connection: Connection, call: wire.CallRequest) -> Entry:
     """What runs when one playbook calls another. The worker's policy judges the answer."""
     if call.tenant is None or call.catalog_id is not None or not is_system_path(call.path or ""):
         entry = await resolve(connection, call)
-        if call.tenant is not None and is_system_path(entry.path):
+        # A denial would tell whose playbook an id is, and at which path.
+        is_strangers = namespace_of(entry.path) not in (call.tenant, namespace_of(call.caller))
+        is_hidden = is_system_path(entry.path) or (call.catalog_id is not None and is_strangers)
+        if call.tenant is not None and is_hidden:
             raise _not_found(call)
         return entry
     if is_system_path(call.caller) and not await is_overridable(connection, call.path or ""):

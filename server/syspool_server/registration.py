@@ -6,6 +6,7 @@ from syspool_compiler import CompiledPlaybook, CompileError, compile_playbook, f
 from syspool_protocol import wire
 from syspool_protocol.logs import get_logger
 from syspool_protocol.manifest import digest
+from syspool_server import quotas
 from syspool_server.database import load_queries
 from syspool_server.errors import StartupError
 from syspool_server.services import Services
@@ -33,9 +34,12 @@ async def register_shipped(services: Services) -> None:
 
 
 async def store(
-    services: Services, playbook: CompiledPlaybook, shipped: bool
+    services: Services, playbook: CompiledPlaybook, shipped: bool, tenant: str | None = None
 ) -> tuple[wire.ModuleRef, bool]:
-    """Return the version that is now the latest, and whether it is new."""
+    """Return the version that is now the latest, and whether it is new.
+
+    `tenant` is the one that asks, and whose quota applies.
+    """
     path = playbook.manifest.path
     module_digest = digest(playbook.wasm)
     compiler = fingerprint() if shipped else None
@@ -58,21 +62,22 @@ async def store(
                     await connection.execute(_SQL["note_compiler"], latest["catalog_id"], compiler)
                 return wire.ModuleRef(path=path, **latest), False
         version = 1 if latest is None else latest["version"] + 1
-        catalog_id = await connection.fetchval(
-            _SQL["add_version"],
-            path,
-            version,
-            playbook.text,
-            storable_json(playbook.document),
-            playbook.manifest.abi,
-            module_digest,
-            playbook.wasm,
-            shipped,
-            compiler,
-            playbook.overrides,
-            playbook.overridable,
-            playbook.kind,
-        )
+        async with quotas.within(connection, quotas.VERSIONS_OF_A_TENANT, tenant):
+            catalog_id = await connection.fetchval(
+                _SQL["add_version"],
+                path,
+                version,
+                playbook.text,
+                storable_json(playbook.document),
+                playbook.manifest.abi,
+                module_digest,
+                playbook.wasm,
+                shipped,
+                compiler,
+                playbook.overrides,
+                playbook.overridable,
+                playbook.kind,
+            )
     module = wire.ModuleRef(catalog_id=catalog_id, path=path, version=version, digest=module_digest)
     log.info("registered", path=path, version=version, digest=module_digest, shipped=shipped)
     await services.broker.announce(module)

@@ -4,6 +4,11 @@ insert into noetl.resource values ('wasmplaybook');
 
 alter table noetl.module add restored_from integer;  -- the version that a roll back copied
 
+-- For a tenant's quota. With its aliases expanded, `payload` can be far larger than its source.
+alter table noetl.catalog add document_bytes bigint generated always as (
+    coalesce(octet_length(content), 0) + coalesce(octet_length(payload::text), 0)
+) stored;
+
 create table noetl.plugin_module (
     path text not null,
     version integer not null,

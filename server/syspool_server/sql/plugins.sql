@@ -1,16 +1,8 @@
--- name: lock
--- Held while a quota is checked and used.
-select pg_advisory_xact_lock(hashtextextended('syspool.quota ' || $1, 0));
-
 -- name: put_plugin
 insert into noetl.plugin_module (path, version, digest, media_type, bytes)
 values ($1, $2, $3, $4, $5)
 on conflict (path, version) do update
 set digest = $3, media_type = $4, bytes = $5, created_at = now();
-
--- name: plugins_used
-select count(*), coalesce(sum(octet_length(bytes)), 0)
-from noetl.plugin_module where starts_with(path, $1 || '/');
 
 -- name: plugin
 -- Without its bytes if the caller has them already.
@@ -26,11 +18,6 @@ insert into noetl.object_store (object_key, digest, media_type, bytes)
 values ($1, $2, $3, $4)
 on conflict (object_key) do update
 set digest = $2, media_type = $3, bytes = $4, created_at = now();
-
--- name: objects_used
--- `0` follows `/`.
-select count(*), coalesce(sum(octet_length(bytes)), 0)
-from noetl.object_store where object_key >= $1 || '/' and object_key < $1 || '0';
 
 -- name: object
 select digest, media_type, bytes from noetl.object_store where object_key = $1;
@@ -55,10 +42,6 @@ select execution_id, $2, $3, $4, $5, $6 from noetl.execution where execution_id 
 on conflict (execution_id, name) do update
 set scope = $3, source_step = $4, data = $5, sha256 = $6
 returning result_id, name, scope, octet_length(data) as bytes, sha256;
-
--- name: results_used
-select count(*), coalesce(sum(octet_length(data)), 0)
-from noetl.result_store where execution_id = $1;
 
 -- name: results
 select result_id, name, scope, octet_length(data) as bytes, sha256

@@ -4,7 +4,10 @@ import json
 
 import pytest
 
+from syspool_protocol import module_trial
+from syspool_server import quotas
 from tests.support.control_plane import playbook
+from tests.support.tenants import override, refusal_of
 
 
 def with_metadata(path: str, extra: str, greeting: str = "hello") -> str:
@@ -51,6 +54,48 @@ async def test_a_tenant_registers_only_under_its_own_name(server, tenants):
     await acme.post("catalog/register", content=playbook("acme/Reports/daily-1.2"))
     registered = await server.sql.fetch("select path from noetl.catalog where path !~ '^system/'")
     assert [row["path"] for row in registered] == ["acme/Reports/daily-1.2"]
+
+
+async def test_nothing_is_compiled_for_a_caller_who_may_not_register(tenants):
+    admin, viewer = await tenants.create("acme"), await tenants.create("acme", roles=["viewer"])
+    for faulty, asked in ((override("acme/x", "result ="), " on acme/x"), ("a: [", "")):
+        refused = await viewer.try_post("catalog/register", content=faulty)
+        assert refusal_of(refused).startswith(f"catalog.register{asked} is refused")
+        assert "error:" in refusal_of(await admin.try_post("catalog/register", content=faulty), 422)
+
+
+async def test_a_tenants_playbook_is_compiled_under_limits(server, tenants, monkeypatch):
+    acme = await tenants.create("acme")
+    monkeypatch.setattr(module_trial, "CPU_SECONDS", 0.001)
+    costly = override("acme/x", "x = 1\n" * 500)
+    refused = await acme.try_post("catalog/register", content=costly)
+    assert "takes more than the limit of 0.001 s" in refusal_of(refused, 422)
+    await server.post("catalog/register", content=costly)
+
+
+async def test_a_tenants_versions_have_a_quota_that_removal_frees(server, tenants, monkeypatch):
+    acme = await tenants.create("acme")
+    monkeypatch.setattr(
+        quotas, "VERSIONS_OF_A_TENANT", quotas.VERSIONS_OF_A_TENANT._replace(most=3)
+    )
+    for path, greeting in (("acme/ran", "a"), ("acme/idle", "a"), ("acme/idle", "b")):
+        await acme.post("catalog/register", content=playbook(path, greeting))
+    ran = (await acme.post("execute", path="acme/ran"))["execution_id"]
+
+    async def status_of_registering(path):
+        return (await acme.try_post("catalog/register", content=playbook(path))).status_code
+
+    assert await status_of_registering("acme/more") == 413
+    assert "3 versions" in refusal_of(
+        await acme.try_post("catalog/rollback", path="acme/idle"), 413
+    )
+    for path in ("acme/ran", "acme/idle"):
+        await acme.post("catalog/remove", path=path)
+    assert [await status_of_registering(f"acme/{name}") for name in "abc"] == [200, 200, 413]
+    assert (await acme.http.get(f"/api/executions/{ran}/module")).content.startswith(b"\0asm")
+
+    await server.post("catalog/register", content=playbook("acme/by_the_operator"))
+    assert await status_of_registering("acme/a") == 200  # unchanged, so it takes no room
 
 
 async def test_a_tenant_sees_only_its_own_entries_and_executions(server, tenants):
@@ -135,6 +180,14 @@ async def test_a_call_between_playbooks_meets_the_same_rules(server, caller, pat
         await server.post("catalog/register", content=content)
     reply = await server.try_post("internal/catalog/call", path=path, caller=caller, tenant="acme")
     assert reply.json().get("path", reply.status_code) == expected
+
+
+async def test_a_call_by_id_does_not_tell_what_another_tenant_has(server):
+    entry = await server.post("catalog/register", content=playbook("globex/secret"))
+    for tenant, status in (("acme", 404), ("globex", 200), (None, 200)):
+        call = {"catalog_id": entry["catalog_id"], "caller": f"{tenant}/job", "tenant": tenant}
+        reply = await server.try_post("internal/catalog/call", **call)
+        assert (reply.status_code, "globex/secret" in reply.text) == (status, status == 200)
 
 
 async def test_a_full_share_defers_its_own_commands_and_no_others(server, broker):
