@@ -20,6 +20,7 @@ from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 from syspool_protocol import queues
 from syspool_protocol.queue_backend import Present, QueueError, Target
 from syspool_protocol.queues import Queue
+from syspool_protocol.subjects import COMMANDS_STREAM
 
 _TIMEOUT_SECONDS = 5
 _MAX_AGE_SECONDS = {"file": 7 * 24 * 3600, "memory": 180}
@@ -159,12 +160,19 @@ class JetStreamQueues:
         """Look first, because the broker answers a repeated creation as it does the first."""
         if not await self.exists(target):
             try:
-                await self._jetstream.add_stream(_stream_config(target))
+                await self._jetstream.add_stream(_stream_config(target, await self._replicas()))
                 return Present(True, target.generation)
             except APIError as error:
                 if error.err_code not in (_NAME_IN_USE, _SUBJECT_IN_USE):
                     raise
         return Present(False, queues.split_generation(await self.stream_of(target.queue))[1])
+
+    async def _replicas(self) -> int:
+        """As many as the platform's commands have, so that workers need no setting for it."""
+        try:
+            return (await self._jetstream.stream_info(COMMANDS_STREAM)).config.num_replicas or 1
+        except NotFoundError:
+            return 1
 
     async def _check_properties(self, queue: Queue) -> None:
         """Limits are not among them, since an operator may have tuned those."""
@@ -190,7 +198,7 @@ class JetStreamQueues:
         return reply
 
 
-def _stream_config(target: Target) -> api.StreamConfig:
+def _stream_config(target: Target, replicas: int) -> api.StreamConfig:
     queue = target.queue
     owner = {queues.TENANT_METADATA: queue.tenant} if queue.tenant else {}
     return api.StreamConfig(
@@ -199,6 +207,7 @@ def _stream_config(target: Target) -> api.StreamConfig:
         storage=api.StorageType(queue.storage),
         max_age=_MAX_AGE_SECONDS[queue.storage],
         duplicate_window=120,
+        num_replicas=replicas,
         allow_direct=True,
         metadata={queues.ID_METADATA: queue.id, **owner},
     )

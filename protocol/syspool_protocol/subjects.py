@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Iterable
+from dataclasses import replace
 
 from nats.js.api import (
     AckPolicy,
     ConsumerConfig,
     DeliverPolicy,
+    DiscardPolicy,
     RetentionPolicy,
     StorageType,
     StreamConfig,
@@ -55,14 +57,15 @@ def projector_consumer_name(shard: int) -> str:
 
 
 def topology(
-    pools: Iterable[str], shard_count: int
+    pools: Iterable[str], shard_count: int, replicas: int
 ) -> list[tuple[StreamConfig, list[ConsumerConfig]]]:
-    """The platform's streams, each with its consumers."""
-    return [
+    """The platform's streams, each with its consumers. A consumer has its stream's replicas."""
+    streams: list[tuple[StreamConfig, list[ConsumerConfig]]] = [
         (commands_stream(), [command_consumer(pool) for pool in pools]),
         (events_stream(), [projector_consumer(shard) for shard in range(shard_count)]),
         (dag_events_stream(), []),
     ]
+    return [(replace(stream, num_replicas=replicas), consumers) for stream, consumers in streams]
 
 
 def commands_stream() -> StreamConfig:
@@ -84,6 +87,8 @@ def events_stream() -> StreamConfig:
         storage=StorageType.FILE,
         max_age=24 * 3600,
         duplicate_window=120,
+        # If an operator limits its size, rows wait in the outbox and push out no unread event.
+        discard=DiscardPolicy.NEW,
         allow_atomic=True,  # rows that must stay in order are published as one batch
     )
 

@@ -73,7 +73,8 @@ async def get_status(services: Injected) -> Response:
 @router.get("/api/internal/bootstrap/topology")
 async def get_topology(services: Injected) -> Response:
     """The platform's streams and consumers, in the form of JetStream's API."""
-    topology = subjects.topology(services.settings.pools, services.shard_count)
+    settings = services.settings
+    topology = subjects.topology(settings.pools, services.shard_count, settings.stream_replicas)
     consumers = [
         {"stream": stream.name, "config": consumer.as_dict()}
         for stream, of_stream in topology

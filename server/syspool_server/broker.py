@@ -99,7 +99,8 @@ class Broker:
                     subjects.EVENTS_STREAM, subjects.projector_consumer_name(shard_count)
                 ):
                     shard_count += 1
-                for stream, consumers in subjects.topology(self._settings.pools, shard_count):
+                pools, replicas = self._settings.pools, self._settings.stream_replicas
+                for stream, consumers in subjects.topology(pools, shard_count, replicas):
                     await self._ensure_stream(stream, is_read=bool(consumers))
                     for consumer in consumers:
                         await self._ensure_consumer(str(stream.name), consumer)
@@ -113,7 +114,7 @@ class Broker:
     async def _ensure_stream(self, config: StreamConfig, *, is_read: bool) -> None:
         """For events that are only published, an operator's own stream for the subjects will do."""
         try:
-            await self._jetstream.stream_info(str(config.name))
+            found = (await self._jetstream.stream_info(str(config.name))).config
         except NotFoundError:
             try:
                 await self._jetstream.add_stream(config)
@@ -122,6 +123,9 @@ class Broker:
                     raise
             else:
                 log.info("stream_created", stream=config.name)
+        else:
+            if not self._in_place and (found.num_replicas or 1) < self._settings.stream_replicas:
+                log.warning("too_few_replicas", stream=config.name, replicas=found.num_replicas)
 
     async def _ensure_consumer(self, stream: str, config: ConsumerConfig) -> None:
         if not await self._has_consumer(stream, str(config.name)):

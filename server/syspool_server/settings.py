@@ -22,6 +22,7 @@ _VARIABLES = {
     "outbox_lease_seconds": "SYSPOOL_OUTBOX_LEASE_SECONDS",
     "command_lease_seconds": "SYSPOOL_COMMAND_LEASE_SECONDS",
     "projector_shards": "SYSPOOL_PROJECTOR_SHARDS",
+    "stream_replicas": "SYSPOOL_STREAM_REPLICAS",
     "extra_pools": "SYSPOOL_EXTRA_POOLS",
     "decision_cache_seconds": "SYSPOOL_DECISION_CACHE_SECONDS",
 }
@@ -43,6 +44,7 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     outbox_lease_seconds: Seconds = 30
     command_lease_seconds: Seconds = 15
     projector_shards: int = Field(1, ge=1, le=64)
+    stream_replicas: int = Field(1, ge=1, le=5)  # JetStream allows no more
     extra_pools: ExtraPools = ()
     decision_cache_seconds: float = Field(5, ge=0, le=300)
     shipped_playbooks: Path = Field(default_factory=shipped_playbooks)
