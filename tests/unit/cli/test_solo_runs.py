@@ -1,6 +1,7 @@
 """Compositions that really run, as under `dag run`: what tasks read, fan-out, time and gates."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,8 @@ from syspool._run import local_policy
 from tests.support.compositions import NOOP, after, composition, gets, gives, paging, task
 from tests.support.dag_stores import orchestrator
 from tests.support.recording_site import RecordingSite, Reply
+
+MANUAL = Path(__file__).parents[3] / "docs" / "compositions.md"
 
 
 @pytest.fixture
@@ -39,6 +42,16 @@ def tells(**templates):
 
 def told(site):
     return {key: value for hit in site.hits("/told") for key, value in json.loads(hit.body).items()}
+
+
+async def test_the_examples_in_the_manual_give_what_they_show(run, site):
+    pages = [Reply(b'{"items": ["a", "b"], "next": 2}'), Reply(b'{"items": [], "next": null}')]
+    site.routes = {"/nodes": Reply(b'{"ready": 3}'), "/hosts": lambda _: pages.pop(0)}
+    for source in re.findall(r"^```yml\n(.*?)^```", MANUAL.read_text(), re.M | re.S):
+        assert compile_playbook(source).warnings == ()
+        shown = json.loads(source.rpartition("# result: ")[2])
+        assert await run(source) == (shown["tasks"], None)
+    assert [hit.target for hit in site.hits("/hosts")] == ["/hosts?after=0", "/hosts?after=2"]
 
 
 async def test_tasks_read_what_is_upstream_of_them(run, site):
