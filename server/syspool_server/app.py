@@ -6,6 +6,7 @@ from typing import Any
 
 from fastapi import APIRouter, FastAPI, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.telemetry import TelemetryConfig
 
 from syspool_protocol import wire
 from syspool_server import (
@@ -35,16 +36,20 @@ from syspool_server import (
     results,
     runs,
     schedules,
+    scrape,
     status,
     tokens,
     workers,
 )
 from syspool_server.errors import DatabaseUnavailable, Refusal
+from syspool_server.observed_requests import ObservedRequests
 from syspool_server.routing import answer_invalid, answer_refusal, reply
 from syspool_server.services import Injected, Services
 
 _PROBE_SECONDS = 2
 _NO_TOKEN: dict[str, Any] = {"security": []}
+# FastAPI's own would export whole URLs and the text of exceptions.
+_NO_TELEMETRY = TelemetryConfig(tracing=False, metrics=False, logs=False)
 
 # Routes are tried in order, so the busiest come first.
 _PARTS = (
@@ -65,6 +70,7 @@ _PARTS = (
     audit,
     workers,
     status,
+    scrape,
     schedules,
     incidents,
     cleanup,
@@ -116,8 +122,9 @@ class _Api(FastAPI):
 
 
 def create_app(services: Services) -> FastAPI:
-    app = _Api(title="syspool", version=version("syspool"), redoc_url=None)
+    app = _Api(title="syspool", version=version("syspool"), redoc_url=None, telemetry=_NO_TELEMETRY)
     app.state.services = services
+    app.add_middleware(ObservedRequests, services.metrics)
     app.add_exception_handler(Refusal, answer_refusal)
     app.add_exception_handler(RequestValidationError, answer_invalid)
     for part in _PARTS:

@@ -14,7 +14,7 @@ from nats.js import JetStreamContext
 from nats.js.api import ConsumerConfig, StreamConfig
 from nats.js.errors import BadRequestError, NotFoundError
 
-from syspool_protocol import subjects, wire
+from syspool_protocol import subjects, tracing, wire
 from syspool_protocol.jetstream_queues import JetStreamQueues
 from syspool_protocol.logs import get_logger
 from syspool_server.errors import BrokerUnavailable, StartupError
@@ -170,13 +170,14 @@ class Broker:
         body = wire.encode(notification.model_copy(update={"server_url": self._server_url}))
         with self._translate_errors():
             subject = subjects.command_subject(pool, notification.execution_id)
-            await self._jetstream.publish(subject, body)
+            await self._jetstream.publish(subject, body, headers=tracing.carrier() or None)
 
     async def ask(self, subject: str, body: bytes, seconds: float) -> bytes | None:
         """The answer to a request, or None if nobody listens for it."""
         with self._translate_errors():
             try:
-                return (await self._client.request(subject, body, seconds)).data
+                headers = tracing.carrier() or None
+                return (await self._client.request(subject, body, seconds, headers=headers)).data
             except nats.errors.NoRespondersError:
                 return None
             except nats.errors.TimeoutError:

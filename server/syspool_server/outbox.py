@@ -6,7 +6,7 @@ from datetime import timedelta
 import orjson
 from fastapi import Request, Response
 
-from syspool_protocol import outbox_wire
+from syspool_protocol import outbox_wire, tracing
 from syspool_server.database import Database, load_queries
 from syspool_server.routing import After, Limit, guarded_router, reply
 from syspool_server.services import Injected
@@ -42,7 +42,10 @@ async def claim_rows(
         rows = [orjson.Fragment(row) for row in found["rows_json"]]
         return reply({"rows": rows, "claimed": found["claimed"], "lease": lease})
 
-    return await services.wakeups.poll("outbox", body.wait_ms, attempt) or _no_rows()
+    claimed = await services.wakeups.poll("outbox", body.wait_ms, attempt)
+    if claimed is None and body.wait_ms:
+        tracing.current().discard()  # an idle publisher asks four times a second
+    return claimed or _no_rows()
 
 
 def _no_rows() -> Response:

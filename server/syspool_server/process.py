@@ -10,6 +10,7 @@ from typing import Any
 import uvicorn
 import uvloop
 
+from syspool_protocol import tracing
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_server import upkeep
@@ -34,7 +35,8 @@ _KEEP_ALIVE_SECONDS = 75  # longer than clients keep a connection, so that they 
 def serve(settings: ServerSettings) -> None:
     """Run a server until SIGTERM or SIGINT. Raises `SyspoolError` if it cannot start."""
     configure_logging()
-    uvloop.run(_serve_until_signalled(settings))
+    with tracing.exporting("syspool-server"):
+        uvloop.run(_serve_until_signalled(settings))
 
 
 async def _serve_until_signalled(settings: ServerSettings) -> None:

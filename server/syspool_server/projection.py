@@ -104,6 +104,7 @@ async def _project_with_care(services: Services, raw: bytes) -> Projected:
             [events[index] for index in faults],
         )
 
+    services.metrics.events_set_aside.inc(len(faults))
     for index, fault in faults.items():
         log.warning("event_set_aside", reason=str(fault), **origins[index].model_dump())
     projected = counts["projected"] if counts else 0

@@ -13,6 +13,7 @@ from syspool_protocol.logs import get_logger
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.history import Command, Ending, Happening, History
+from syspool_server.notification_spans import span_for
 from syspool_server.services import Services
 
 log = get_logger(__name__)
@@ -22,10 +23,13 @@ MAX_ATTEMPTS = 3
 _CLAIM_PATIENCE = timedelta(seconds=5)  # from a notification's delivery to its claim
 
 
-async def notify_pool(services: Services, pool: str, notification: wire.Notification) -> None:
+async def notify_pool(
+    services: Services, pool: str, notification: wire.Notification, *, is_first: bool = False
+) -> None:
     """Send a notification now, or leave it owed. The command is safe either way."""
     try:
-        await services.broker.notify(pool, notification)
+        with await span_for(services.database, pool, notification, is_first):
+            await services.broker.notify(pool, notification)
     except BrokerUnavailable:
         with suppress(DatabaseUnavailable):
             await services.database.fetch(_SQL["owe_notification"], notification.event_id)
@@ -49,6 +53,7 @@ async def reap_lapsed_claims(services: Services) -> None:
     async with services.database.transaction() as connection:
         for row in await connection.fetch(_SQL["lock_lapsed"]):
             command = Command(**row)
+            services.metrics.claims_lapsed.inc()
             log.warning(
                 "claim_lapsed",
                 execution_id=str(command.execution_id),

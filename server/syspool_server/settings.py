@@ -18,6 +18,7 @@ _VARIABLES = {
     "nats_user": "NATS_USER",
     "nats_password": "NATS_PASSWORD",
     "token": "NOETL_INTERNAL_API_TOKEN",
+    "metrics_token": "SYSPOOL_METRICS_TOKEN",
     "server_url": "NOETL_SERVER_URL",
     "outbox_lease_seconds": "SYSPOOL_OUTBOX_LEASE_SECONDS",
     "command_lease_seconds": "SYSPOOL_COMMAND_LEASE_SECONDS",
@@ -38,6 +39,7 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     nats_user: str | None = None
     nats_password: str | None = Field(None, repr=False)
     token: Trimmed = Field("", repr=False)
+    metrics_token: Trimmed = Field("", repr=False)  # reads /metrics and nothing else
     host: str = "127.0.0.1"
     port: int = Field(8082, ge=0, le=65535)
     server_url: str | None = None  # for notifications; by default the address it listens on

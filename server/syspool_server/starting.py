@@ -29,7 +29,7 @@ class Started:
 
     async def notify(self, services: Services) -> None:
         """Call this after the commit. Without it the pool hears of the command seconds later."""
-        await notify_pool(services, self.pool, self.notification)
+        await notify_pool(services, self.pool, self.notification, is_first=True)
 
 
 async def start_execution(

@@ -32,6 +32,7 @@ class ModuleCache:
     def __init__(self, server: ControlPlane) -> None:
         self._server = server
         self._cache: LoadCache[Module] = LoadCache()
+        self.counts = self._cache.counts
 
     async def get(self, ref: wire.ModuleRef) -> Module:
         return await self._cache.get(

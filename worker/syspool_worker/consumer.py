@@ -15,6 +15,7 @@ from syspool_protocol import subjects, wire
 from syspool_protocol.dag_wire import DRIVE_STEP
 from syspool_protocol.exact_json import MalformedJson
 from syspool_protocol.logs import get_logger
+from syspool_worker import spans
 from syspool_worker.broker import RECONNECT_SECONDS, Broker, Link
 from syspool_worker.commands import CommandRunner
 from syspool_worker.deliveries import ACK, TERM, Held, Receipt, nak, pull, read_receipt, retry_delay
@@ -121,7 +122,8 @@ class CommandConsumer:
         held.hold({message.reply: receipt}, ())
         verdict = nak(0)  # if the drain runs out of time, another worker may have it at once
         try:
-            verdict = await self._judge(message, receipt)
+            with spans.of_message(message, "command"):
+                verdict = await self._judge(message, receipt)
         finally:
             held.stop()
             self._running -= 1

@@ -7,7 +7,7 @@ from typing import TypeVar
 import httpx
 from pydantic import ValidationError
 
-from syspool_protocol import wire
+from syspool_protocol import tracing, wire
 from syspool_protocol.exact_json import MalformedJson
 from syspool_worker.dialect import Dialect
 from syspool_worker.errors import ServerRefused, ServerUnavailable
@@ -83,6 +83,7 @@ class ControlPlane:
         body: bytes | None = None,
         headers: dict[str, str] | None = None,
     ) -> httpx.Response:
+        headers = tracing.carrier() | (headers or {})
         try:
             response = await self._client.request(method, route, content=body, headers=headers)
         except httpx.HTTPError as error:

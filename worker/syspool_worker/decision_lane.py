@@ -20,6 +20,7 @@ from syspool_protocol.access_wire import DecisionReply, DecisionRequest
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import is_system_path
+from syspool_worker import spans
 from syspool_worker.broker import RECONNECT_SECONDS, TIMEOUT_SECONDS, Broker
 from syspool_worker.catalog import ModuleCache
 from syspool_worker.errors import BrokerUnavailable, ServerRefused, ServerUnavailable
@@ -92,7 +93,8 @@ class DecisionLane:
     async def _answer(self, message: Msg) -> None:
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                reply = await self._decide(wire.decode(DecisionRequest, message.data))
+                with spans.of_message(message, "decision"):
+                    reply = await self._decide(wire.decode(DecisionRequest, message.data))
         except TimeoutError:
             reply = DecisionReply(unavailable="the worker is too busy")
         except ServerUnavailable as error:

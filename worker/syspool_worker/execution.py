@@ -23,6 +23,8 @@ from syspool_protocol.jwt_effects import JwtRequest
 from syspool_protocol.manifest import Site
 from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest, PluginWrite
 from syspool_protocol.queue_effects import QueueEffect, QueueRequest
+from syspool_protocol.tenants import is_system_path
+from syspool_worker import spans
 from syspool_worker.budget import Budget
 from syspool_worker.errors import (
     CapabilityDenied,
@@ -254,8 +256,9 @@ class Execution:
         self._outcome_ready.set()
 
     def _report_denial(self, message: str, site: int = 0) -> None:
+        manifest = self._module.manifest
+        self._host.denials["system" if is_system_path(manifest.path) else "tenant"] += 1
         if self._family.on_denial is not None:
-            manifest = self._module.manifest
             self._family.on_denial(Denial(manifest.path, manifest.site(site), message))
 
     async def _perform(self, request: Request, started: float, head: object) -> None:
@@ -265,7 +268,9 @@ class Execution:
             self._slots[capability] = asyncio.Semaphore(most)
         try:
             async with self._slots[capability]:
-                self._finish(request.id, started, await self._effect(head, request.body))
+                effect = self._effect(head, request.body)
+                outcome = await spans.around_effect(effect, self._module.manifest, request)
+                self._finish(request.id, started, outcome)
         except EffectFailed as failure:
             self._finish(request.id, started, Outcome(error=failure.error))
         except Exception as bug:

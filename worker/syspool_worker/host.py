@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from syspool_protocol.abi import GuestEvent, Job
+from syspool_worker import spans
 from syspool_worker.execution import Delegate, Denial, Execution, Family, RunResult
 from syspool_worker.grant import Grant
 from syspool_worker.keychain import Keychain
@@ -46,6 +47,7 @@ class Host:
         self.resolver = resolver
         self.plugins = PluginCapability(plugins)
         self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
+        self.denials = {"system": 0, "tenant": 0}  # so far, by who owns the playbook
         self._nats_url = nats_url
 
     async def __aenter__(self) -> Self:
@@ -115,4 +117,4 @@ class Host:
         grant = grant or self.policy.grant_for(module.manifest.path, job.tenant)
         family = Family(on_event, on_denial, delegate)
         execution = Execution(self, module, grant, family, recorder=recorder)
-        return await execution.run(payload, job)
+        return await spans.around_execution(execution.run(payload, job), module.manifest, job)

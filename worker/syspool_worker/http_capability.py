@@ -9,8 +9,10 @@ from urllib.parse import urlencode
 
 import httpx
 
+from syspool_protocol import tracing
 from syspool_protocol.effects import HttpAuth, HttpRequest, Outcome, ToolError
 from syspool_worker import http_guards as guards
+from syspool_worker import spans
 from syspool_worker.bodies import decode_for_guest, read_bounded
 from syspool_worker.budget import Budget
 from syspool_worker.connections import (
@@ -76,6 +78,10 @@ class HttpCapability:
         on_read: Callable[[int], None],
     ) -> Outcome:
         exchange, target = await self._prepare(request, body, grant)
+        is_secret = request.url.startswith(SECRET_URL_PREFIX)
+        spans.describe_http_call(
+            request.method, None if is_secret else exchange.url, exchange.headers
+        )
         try:
             # One deadline for it all, or a server could send a byte at a time for ever.
             async with asyncio.timeout(request.timeout):
@@ -92,6 +98,7 @@ class HttpCapability:
         except EffectFailed as failure:
             error = failure.error
         else:
+            tracing.current().describe({"http.response.status_code": response.status_code})
             masker = self._masker(exchange, grant, budget)
             outcome = partial(_outcome, target, request, response, content, masker)
             is_slow = exchange.has_left_the_server and grant.masked and len(content) > BLOCK_BYTES

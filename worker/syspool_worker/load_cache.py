@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from syspool_protocol.tenants import SYSTEM, namespace_of
@@ -18,19 +19,32 @@ class Key(NamedTuple):
     digest: str
 
 
+@dataclass
+class CacheCounts:
+    hits: int = 0
+    misses: int = 0
+    reloads: int = 0  # the misses that replaced an earlier version
+
+
 class LoadCache(Generic[T]):
     def __init__(self) -> None:
         # Tasks, so that callers who ask at the same time share one download and one compilation.
         self._loads: OrderedDict[Key, asyncio.Task[T]] = OrderedDict()
+        self.counts = CacheCounts()
 
     async def get(self, key: Key, load: Callable[[], Coroutine[Any, Any, T]]) -> T:
         task = self._loads.get(key)
         if task is None or (task.done() and task.exception()):
             # Each takes about 1 MB, and a superseded version is seldom asked for again.
-            for old in [k for k in self._loads if k.path == key.path and k.version <= key.version]:
+            superseded = [k for k in self._loads if k.path == key.path and k.version <= key.version]
+            for old in superseded:
                 del self._loads[old]
+            self.counts.misses += 1
+            self.counts.reloads += any(old.version < key.version for old in superseded)
             self._make_room(key)
             task = self._loads[key] = asyncio.create_task(load())
+        else:
+            self.counts.hits += 1
         self._loads.move_to_end(key)
         return await asyncio.shield(task)
 

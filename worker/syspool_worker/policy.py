@@ -82,6 +82,8 @@ class Policy:
             raise BadSetting(f"NOETL_SERVER_URL: {error}") from None
         self._grant = lru_cache(maxsize=1024)(self._make_grant)
         self._content = b""
+        self.reloads = 0
+        self.complaint: str | None = None  # about the file, while an edit of it is refused
         self._entries = PolicyFile(version=VERSION)
         self._concurrency = self._entries.concurrency()
         if file is not None:
@@ -128,7 +130,7 @@ class Policy:
         """Take up edits for ever. A file with a fault leaves the policy as it was."""
         if self._file is None:
             return await asyncio.Future()  # a worker's side tasks never end
-        complaint, content = None, self._content
+        content = self._content
         while True:
             await asyncio.sleep(RELOAD_SECONDS)
             try:
@@ -137,11 +139,12 @@ class Policy:
                 if before == content != self._content:
                     self._load(self._file, content)
                     log.info("policy_reloaded", file=str(self._file))
-                complaint = None
+                    self.reloads += 1
+                self.complaint = None
             except SyspoolError as error:
-                if str(error) != complaint:
-                    complaint = str(error)
-                    log.warning("policy_refused", error=complaint)
+                if str(error) != self.complaint:
+                    self.complaint = str(error)
+                    log.warning("policy_refused", error=self.complaint)
 
     def grant_for(self, path: str, tenant: str | None = None) -> Grant:
         """The grant of whoever owns the playbook at `path`, cut down to `tenant`'s."""

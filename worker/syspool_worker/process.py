@@ -16,7 +16,7 @@ import nats.errors
 import uvloop
 from nats.aio.msg import Msg
 
-from syspool_protocol import subjects
+from syspool_protocol import subjects, tracing
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_worker.broker import RECONNECT_SECONDS, Broker
@@ -50,7 +50,8 @@ def run_worker(settings: WorkerSettings, bootstrap: "BootstrapFile | None" = Non
     """Work until SIGTERM or SIGINT, then drain. A second signal cuts the drain short."""
     configure_logging()
     _tune_memory()
-    uvloop.run(_serve(settings, bootstrap))
+    with tracing.exporting("syspool-worker"):
+        uvloop.run(_serve(settings, bootstrap))
 
 
 def _tune_memory() -> None:
@@ -108,6 +109,7 @@ class Worker:
             path: Resident(path, host, self._broker, self._heads, self._metrics, self._stopping)
             for path in settings.residents
         }
+        self._metrics.watch(host, modules.counts, self._health, self._residents)
         self._decisions = None
         if settings.pool == subjects.SYSTEM_POOL:
             self._decisions = DecisionLane(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import orjson
 
+from syspool_protocol import tracing
 from syspool_protocol.abi import Capability, GuestEvent, Job
 from syspool_protocol.logs import get_logger
 from syspool_worker.broker import Broker
@@ -100,7 +101,11 @@ class Resident:
             started = time.monotonic()
             pause = IDLE_PERIOD_SECONDS
             if self._may_start(head):
-                ended = await self._run_pass(head, lane)
+                with tracing.span(f"pass {self._path}", parent={}, tentative=True) as span:
+                    ended = await self._run_pass(head, lane)
+                    is_busy = ended.ok and _is_busy(ended.result)
+                    if ended.ok and not is_busy:
+                        span.discard()
                 elapsed = time.monotonic() - started
                 self._metrics.ended("resident", ended.ok, elapsed)
                 self._note(head, ended.error)
@@ -109,7 +114,7 @@ class Resident:
                 if failures:
                     pause = min(pause * 2 ** min(failures - 1, 8), MAX_BACK_OFF_SECONDS)
                 else:
-                    pause = 0 if _is_busy(ended.result) else pause - elapsed
+                    pause = 0 if is_busy else pause - elapsed
             if pause > 0:
                 await first_of(changed, self._stopping, timeout=pause)
         if self._path not in self._heads.latest:  # it was removed, so no success will come

@@ -144,3 +144,10 @@ where sent_at is null and count >= due_count
 -- Retention keeps an execution for as long as a child of it runs.
 create index execution_running_child on noetl.execution (parent_execution_id)
     where status = 'RUNNING' and parent_execution_id is not null;
+
+-- The W3C trace context of an execution's first notification, if it was sampled.
+create table noetl.execution_trace (
+    execution_id bigint primary key references noetl.execution on delete cascade,
+    traceparent text not null,
+    tracestate text
+);
