@@ -21,6 +21,7 @@ from syspool_protocol.outbox_wire import (
     SetAsideEvent,
     SetAsideEvents,
 )
+from syspool_protocol.tls import trusting_the_server
 
 _TIMEOUT = httpx.Timeout(120, connect=10)
 _WAIT_MS = 10_000
@@ -48,7 +49,7 @@ class Client:
             timeout=_TIMEOUT,
             # The token must not travel through a proxy that the environment happens to name.
             trust_env=False,
-            verify=httpx.create_ssl_context() if url.scheme == "https" else False,
+            verify=url.scheme == "https" and trusting_the_server(endpoint.ca_file),
         )
 
     def __enter__(self) -> Self:

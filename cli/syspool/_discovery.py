@@ -17,12 +17,14 @@ from pydantic import BaseModel, ValidationError
 from syspool._console import note
 from syspool._errors import InputError, Unreachable
 from syspool_protocol.tenants import tenant_name_fault
+from syspool_protocol.tls import SERVER_CA_VARIABLE
 
 
 class Endpoint(NamedTuple):
     url: str
     token: str
     tenant: str = ""  # whose `system/auth` knows a token that syspool did not make
+    ca_file: str | None = None
 
 
 class LocalStack(BaseModel, frozen=True):
@@ -39,7 +41,7 @@ def find_server() -> Endpoint:
     if tenant and (fault := tenant_name_fault(tenant)):
         raise InputError(f"SYSPOOL_TENANT: {fault}")
     if url and token:
-        return Endpoint(url, token, tenant)
+        return Endpoint(url, token, tenant, _variable(SERVER_CA_VARIABLE) or None)
     # A stack's token goes to that stack alone.
     stacks = [stack for stack in _running_stacks() if url in ("", stack.url)]
     if not stacks and url:

@@ -13,6 +13,7 @@ from syspool_compiler import CompiledPlaybook
 from syspool_protocol import dag_plan
 from syspool_protocol.abi import GuestEvent
 from syspool_protocol.effects import PlaybookRequest
+from syspool_protocol.nats_access import NatsSecurity
 from syspool_worker import BadSetting, Host, Module, PluginFiles, Policy, Resolved
 
 
@@ -48,7 +49,13 @@ def local_host(file: Path, playbook: CompiledPlaybook, policy: Policy) -> Host:
     """A host whose catalog is the files near `file`."""
     nats_url = os.environ.get("NATS_URL", "").strip() or None
     resolver = _FileResolver(Neighbours(file, playbook))
-    return Host(policy, resolver=resolver, nats_url=nats_url, plugins=PluginFiles(file.parent))
+    return Host(
+        policy,
+        resolver=resolver,
+        nats_url=nats_url,
+        nats_security=NatsSecurity.from_env(os.environ),
+        plugins=PluginFiles(file.parent),
+    )
 
 
 async def _execute(file: Path, payload: bytes, policy: Policy) -> Verdict:

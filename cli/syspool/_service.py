@@ -19,7 +19,8 @@ DATABASE_VARIABLE = "SYSPOOL_DATABASE_URL"
 
 # These would point a child at some other deployment, or give it that deployment's secrets.
 _ELSEWHERE = re.compile(
-    r"(NOETL_|NATS_|PG|WORKER_|UVICORN_).*|(?i:.*_proxy)|PORT|WEB_CONCURRENCY|SYSPOOL_TOKEN"
+    r"(NOETL_|NATS_|PG|WORKER_|UVICORN_).*|(?i:.*_proxy)|PORT|WEB_CONCURRENCY"
+    r"|SYSPOOL_(TOKEN|SECOND_TOKEN|SERVER_CA|TLS_.*)"
 )
 _TUNING = {"WORKER_MAX_CONCURRENT"}
 

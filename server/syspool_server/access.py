@@ -185,4 +185,6 @@ def _bearer_token(services: Services, request: Request) -> str:
 
 def _is_operators(services: Services, token: str) -> bool:
     # Starlette decodes headers as Latin-1, so this gives back the bytes that were sent.
-    return hmac.compare_digest(token.encode("latin-1"), services.settings.token.encode())
+    sent = token.encode("latin-1")
+    accepted = (services.settings.token, services.settings.second_token)
+    return any(hmac.compare_digest(sent, each.encode()) for each in accepted if each)

@@ -11,25 +11,30 @@ from contextlib import contextmanager, suppress
 import nats.errors
 from nats.aio.client import Client
 from nats.js import JetStreamContext
-from nats.js.api import ConsumerConfig, StreamConfig
+from nats.js.api import ConsumerConfig, ConsumerInfo, StreamConfig
 from nats.js.errors import BadRequestError, NotFoundError
 
 from syspool_protocol import subjects, tracing, wire
+from syspool_protocol.errors import BadConnectionSetting
 from syspool_protocol.jetstream_queues import JetStreamQueues
 from syspool_protocol.logs import get_logger
-from syspool_server.errors import BrokerUnavailable, StartupError
+from syspool_protocol.nats_access import NatsAccess
+from syspool_server.errors import BrokerUnavailable
 from syspool_server.settings import ServerSettings
 
 log = get_logger(__name__)
 
 _TIMEOUT_SECONDS = 2
 _RECONNECT_SECONDS = 1
+# No command has this id, so the worker that it wakes is told 404, and acks it.
+_WAKE_UP = wire.Notification(execution_id=0, event_id=0, command_id=0, step="wake_up")
 
 
 class Broker:
     def __init__(self, settings: ServerSettings, server_url: str) -> None:
         self._settings = settings
         self._server_url = server_url
+        self._access = NatsAccess(settings.nats_url, settings.nats_security)
         self._client = Client()
         self._in_place = False
         self._logged: set[str] = set()  # the errors of this outage; they can alternate
@@ -47,6 +52,9 @@ class Broker:
                 await self._connect()
                 while not self._client.is_closed:
                     await asyncio.sleep(_RECONNECT_SECONDS)
+            except BadConnectionSetting as error:  # a file that was sound at the start
+                await self._report(error)
+                await asyncio.sleep(_RECONNECT_SECONDS)
             finally:
                 with suppress(nats.errors.Error, OSError):
                     async with asyncio.timeout(_TIMEOUT_SECONDS):
@@ -54,27 +62,23 @@ class Broker:
                             await self._client.close()
 
     async def _connect(self) -> None:
-        try:
-            await self._client.connect(
-                [url.strip() for url in self._settings.nats_url.split(",")],
-                name="syspool-server",
-                user=self._settings.nats_user,
-                password=self._settings.nats_password,
-                max_reconnect_attempts=-1,
-                reconnect_time_wait=_RECONNECT_SECONDS,
-                ping_interval=5,
-                error_cb=self._report,
-            )
-        except (nats.errors.Error, ValueError) as error:
-            # With unlimited attempts, only the URL can make it give up.
-            raise StartupError(
-                "NATS_URL is not of the form nats://user:password@host:port"
-            ) from error
+        await self._client.connect(
+            **self._access.options(),
+            name="syspool-server",
+            max_reconnect_attempts=-1,
+            reconnect_time_wait=_RECONNECT_SECONDS,
+            ping_interval=5,
+            error_cb=self._report,
+        )
         self.tried.set()
 
     async def _report(self, error: Exception) -> None:
         self.tried.set()
         self._in_place = False
+        # The client's next attempt is to use the files as they are now: they may have been renewed.
+        with suppress(BadConnectionSetting):
+            if context := self._access.options()["tls"]:
+                self._client.options["tls"] = context
         if repr(error) not in self._logged:
             self._logged.add(repr(error))
             log.warning("broker_error", error=repr(error))
@@ -171,6 +175,15 @@ class Broker:
         with self._translate_errors():
             subject = subjects.command_subject(pool, notification.execution_id)
             await self._jetstream.publish(subject, body, headers=tracing.carrier() or None)
+
+    async def wake(self, pool: str) -> None:
+        """Give the pool's consumer a lag, which is what an autoscaler watches."""
+        await self.notify(pool, _WAKE_UP)
+
+    async def consumer(self, stream: str, name: str) -> ConsumerInfo | None:
+        with self._translate_errors(), suppress(NotFoundError):
+            return await self._jetstream.consumer_info(stream, name)
+        return None
 
     async def ask(self, subject: str, body: bytes, seconds: float) -> bytes | None:
         """The answer to a request, or None if nobody listens for it."""

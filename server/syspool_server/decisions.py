@@ -28,8 +28,6 @@ MAX_OPEN_QUESTIONS = 256  # of one tenant, and as many again of strangers who na
 _REFUSAL_SECONDS = 1  # spares the pool a storm of retries, and holds nobody up once it is mended
 _WAKE_EVERY_SECONDS = 5
 _MAX_REASON_CHARACTERS = 1000
-# No command has this id, so the worker that it wakes is told 404, and acks it.
-_WAKE_UP = wire.Notification(execution_id=0, event_id=0, command_id=0, step="wake_up")
 
 
 V = TypeVar("V", bound=Verdict)
@@ -129,7 +127,7 @@ class Decisions:
             return
         self._next_wake_up = time.monotonic() + _WAKE_EVERY_SECONDS
         with suppress(BrokerUnavailable):
-            await self._broker.notify(subjects.SYSTEM_POOL, _WAKE_UP)
+            await self._broker.wake(subjects.SYSTEM_POOL)
 
     def _undecided(self, request: DecisionRequest, why: str) -> Undecided:
         if time.monotonic() >= self._quiet_until:  # an outage meets every request

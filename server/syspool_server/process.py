@@ -3,6 +3,7 @@
 import asyncio
 import signal
 import socket
+import ssl
 from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
@@ -16,6 +17,7 @@ from syspool_protocol.logs import configure_logging, get_logger
 from syspool_server import upkeep
 from syspool_server.app import create_app
 from syspool_server.broker import Broker
+from syspool_server.certificate import listening_context
 from syspool_server.database import Database
 from syspool_server.decisions import Decisions
 from syspool_server.errors import BrokerUnavailable, StartupError
@@ -64,9 +66,10 @@ async def _serve_until_signalled(settings: ServerSettings) -> None:
 @asynccontextmanager
 async def running(settings: ServerSettings) -> AsyncIterator[str]:
     """Serve for the length of a block, which is given the URL."""
+    tls = listening_context(settings)
     await migrate(settings.database_url)
     with _bind(settings) as listener:
-        url = _url_of(listener)
+        url = _url_of(listener, "https" if tls else "http")
         async with Database(settings.database_url) as database, _watched_tasks() as tasks:
             broker = Broker(settings, settings.server_url or url)
             wakeups = Wakeups(settings.database_url)
@@ -82,13 +85,14 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
             tasks.start("tend_broker", upkeep.tend_broker(services))
             tasks.start("tend_database", upkeep.tend_database(services))
             tasks.start("tend_flows", upkeep.tend_flows(services))
+            tasks.start("tend_sleeping_pools", upkeep.tend_sleeping_pools(services))
             tasks.start("tend_timers", upkeep.tend_timers(services))
             tasks.start("scheduler", Scheduler(services).run())
 
             if not settings.token:
                 log.warning("no_token", hint="set NOETL_INTERNAL_API_TOKEN; until then, all is 503")
             listener.listen(socket.SOMAXCONN)
-            http = _HttpServer(services)
+            http = _HttpServer(services, tls)
             serving = tasks.start("http", http.serve([listener]))
             log.info("listening", url=url)
             try:
@@ -100,7 +104,7 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
 
 
 class _HttpServer(uvicorn.Server):
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: Services, tls: ssl.SSLContext | None) -> None:
         config = uvicorn.Config(
             create_app(services),
             http="httptools",
@@ -112,6 +116,7 @@ class _HttpServer(uvicorn.Server):
             server_header=False,
             timeout_keep_alive=_KEEP_ALIVE_SECONDS,
             timeout_graceful_shutdown=_DRAIN_SECONDS,
+            ssl_context_factory=(lambda *_: tls) if tls else None,
         )
         super().__init__(config)
 
@@ -168,6 +173,6 @@ def _bind(settings: ServerSettings) -> socket.socket:
     return listener
 
 
-def _url_of(listener: socket.socket) -> str:
+def _url_of(listener: socket.socket, scheme: str) -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"

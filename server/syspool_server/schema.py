@@ -4,6 +4,7 @@ A migration that has been released is never edited: a change is a new file.
 """
 
 import asyncio
+import ssl
 import time
 from importlib.resources import files
 from typing import NamedTuple
@@ -18,6 +19,8 @@ log = get_logger(__name__)
 _SQL = load_queries("migrate")
 
 _PATIENCE_SECONDS = 10  # for a Postgres that is starting beside the server
+# The parser's own message can quote the password.
+_BAD_URL = "SYSPOOL_DATABASE_URL is not of the form postgresql://user:password@host:port/name"
 
 
 class Migration(NamedTuple):
@@ -52,6 +55,12 @@ async def _connect(database_url: str) -> Connection:
     while True:
         try:
             return await asyncpg.connect(database_url, timeout=CONNECT_TIMEOUT)
+        except ssl.SSLError as error:
+            raise StartupError(f"no TLS with Postgres at SYSPOOL_DATABASE_URL: {error}") from error
+        except asyncpg.ClientConfigurationError as error:
+            if str(error).startswith("invalid"):
+                raise StartupError(_BAD_URL) from error
+            raise StartupError(f"SYSPOOL_DATABASE_URL: {error}") from error
         except (OSError, asyncpg.CannotConnectNowError, asyncpg.PostgresConnectionError) as error:
             if time.monotonic() > deadline:
                 raise StartupError(
@@ -60,10 +69,7 @@ async def _connect(database_url: str) -> Connection:
         except asyncpg.PostgresError as error:
             raise StartupError(f"Postgres refused SYSPOOL_DATABASE_URL: {error}") from error
         except (ValueError, OverflowError, asyncpg.InterfaceError) as error:
-            # The parser's own message can quote the password.
-            raise StartupError(
-                "SYSPOOL_DATABASE_URL is not of the form postgresql://user:password@host:port/name"
-            ) from error
+            raise StartupError(_BAD_URL) from error
         await asyncio.sleep(0.25)
 
 

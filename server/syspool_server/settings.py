@@ -7,18 +7,20 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, Field, StringConstraints, ValidationError
 
-from syspool_protocol import subjects
+from syspool_protocol import nats_access, subjects
+from syspool_protocol.nats_access import NatsSecurity
 from syspool_protocol.shipped import shipped_playbooks
 from syspool_server.errors import StartupError
 from syspool_server.pools import ExtraPools
 
-_VARIABLES = {
+VARIABLES = {
     "database_url": "SYSPOOL_DATABASE_URL",
     "nats_url": "NATS_URL",
-    "nats_user": "NATS_USER",
-    "nats_password": "NATS_PASSWORD",
     "token": "NOETL_INTERNAL_API_TOKEN",
     "metrics_token": "SYSPOOL_METRICS_TOKEN",
+    "second_token": "SYSPOOL_SECOND_TOKEN",
+    "tls_cert": "SYSPOOL_TLS_CERT",
+    "tls_key": "SYSPOOL_TLS_KEY",
     "server_url": "NOETL_SERVER_URL",
     "outbox_lease_seconds": "SYSPOOL_OUTBOX_LEASE_SECONDS",
     "command_lease_seconds": "SYSPOOL_COMMAND_LEASE_SECONDS",
@@ -35,11 +37,13 @@ Trimmed = Annotated[str, StringConstraints(strip_whitespace=True)]
 
 class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     database_url: Trimmed = Field(repr=False)
-    nats_url: Trimmed = Field("nats://localhost:4222", repr=False)
-    nats_user: str | None = None
-    nats_password: str | None = Field(None, repr=False)
+    nats_url: Trimmed = Field(nats_access.DEFAULT_URL, repr=False)
+    nats_security: NatsSecurity = NatsSecurity()
     token: Trimmed = Field("", repr=False)
     metrics_token: Trimmed = Field("", repr=False)  # reads /metrics and nothing else
+    second_token: Trimmed = Field("", repr=False)  # as good as `token`, for the time of a rotation
+    tls_cert: Trimmed | None = None
+    tls_key: Trimmed | None = None
     host: str = "127.0.0.1"
     port: int = Field(8082, ge=0, le=65535)
     server_url: str | None = None  # for notifications; by default the address it listens on
@@ -56,9 +60,10 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
         """Read the environment. A blank variable, or an override that is None, counts as unset."""
         values: dict[str, object] = {
             field: os.environ[variable]
-            for field, variable in _VARIABLES.items()
+            for field, variable in VARIABLES.items()
             if os.environ.get(variable, "").strip()
         }
+        values["nats_security"] = NatsSecurity.from_env(os.environ)
         values.update((field, value) for field, value in overrides.items() if value is not None)
         try:
             return cls.model_validate(values)
@@ -67,7 +72,7 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
             for fault in error.errors():
                 field = str(fault["loc"][0])
                 reason = " is not set" if fault["type"] == "missing" else f": {fault['msg']}"
-                faults.append(_VARIABLES.get(field, field) + reason)
+                faults.append(VARIABLES.get(field, field) + reason)
             raise StartupError("; ".join(faults)) from None
 
     @property

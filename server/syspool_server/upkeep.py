@@ -19,6 +19,7 @@ from syspool_server import (
 from syspool_server.errors import BrokerUnavailable, DatabaseUnavailable
 from syspool_server.projection import settle_shard_count
 from syspool_server.services import Services
+from syspool_server.sleeping_pools import SleepingPools
 
 log = get_logger(__name__)
 
@@ -63,6 +64,11 @@ async def tend_database(services: Services) -> None:
 async def tend_flows(services: Services) -> None:
     """Have the flows repaired if their records and the broker disagree."""
     await _repeat("flows", partial(flow_repair.start_if_needed, services), _FLOWS_PERIOD_SECONDS)
+
+
+async def tend_sleeping_pools(services: Services) -> None:
+    """Wake a pool at zero for the work that its autoscaler cannot see."""
+    await _repeat("sleeping_pools", SleepingPools(services).wake_those_with_work)
 
 
 async def tend_timers(services: Services) -> None:

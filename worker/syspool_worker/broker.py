@@ -11,16 +11,17 @@ import itertools
 import time
 from collections.abc import Iterator
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from syspool_protocol.errors import BadConnectionSetting
+from syspool_protocol.nats_access import NatsAccess, NatsSecurity
 from syspool_worker.broker_guards import check_broker_alias
 from syspool_worker.errors import BadSetting, BrokerUnavailable, Denied, InvalidRequest
 from syspool_worker.grant import Grant
-from syspool_worker.policy import Policy, comma_separated
+from syspool_worker.policy import Policy
 
 RECONNECT_SECONDS = 0.25
 TIMEOUT_SECONDS = 5.0  # for anything that the broker should answer at once
@@ -73,12 +74,9 @@ class Link:
     def is_up(self) -> bool:
         return self.client.is_connected and not self.lost.done()
 
-    async def open(self, servers: list[str], user: str | None, password: str | None) -> None:
+    async def open(self, access: NatsAccess) -> None:
         await self.client.connect(
-            servers,
-            user=user if password is not None else None,
-            password=password,
-            token=user if password is None else None,
+            **access.options(),
             name="syspool-worker",
             allow_reconnect=False,
             max_reconnect_attempts=1,
@@ -128,24 +126,13 @@ class Link:
 class Broker:
     """A NATS server or cluster. It connects when first needed, and again after each loss."""
 
-    def __init__(self, url: str, name: str) -> None:
-        """`url` may list servers with commas, all with the first one's credentials.
-
-        `name` is the variable that it came from.
-        """
+    def __init__(self, url: str, name: str, security: NatsSecurity | None = None) -> None:
+        """`name` is the variable that the URL came from."""
         try:
-            parts = [urlsplit(server) for server in comma_separated(url)]
-            if not parts or not all(p.scheme in ("nats", "tls") and p.hostname for p in parts):
-                raise ValueError
-            self._servers = [
-                f"{p.scheme}://{p.netloc.rpartition('@')[2]}{'' if p.port else ':4222'}"
-                for p in parts
-            ]
-        except ValueError:
-            # The text is not shown, since it may hold a password.
-            raise BadSetting(f"{name} must read nats://[user:password@]host[:port]") from None
-        self._user = parts[0].username and unquote(parts[0].username)
-        self._password = parts[0].password and unquote(parts[0].password)
+            self._access = NatsAccess(url, security, name=name)
+        except BadConnectionSetting as error:
+            raise BadSetting(str(error)) from None
+        self._servers = self._access.servers
         self._link: Link | None = None
         self._connecting = asyncio.Lock()
         self._failure = ""
@@ -175,9 +162,9 @@ class Broker:
             link = Link()
             try:
                 async with asyncio.timeout(TIMEOUT_SECONDS):
-                    await link.open(self._servers, self._user, self._password)
+                    await link.open(self._access)
                 return link
-            except (OSError, nats.errors.Error) as error:
+            except (OSError, nats.errors.Error, BadConnectionSetting) as error:
                 cause = link.last_error or error
                 reason = str(cause) or type(cause).__name__
                 self._failure = f"cannot connect to NATS at {', '.join(self._servers)}: {reason}"
@@ -194,9 +181,12 @@ class Broker:
 class Brokers:
     """The host's own broker, and those whose URLs are in the keychain."""
 
-    def __init__(self, policy: Policy, own_url: str | None) -> None:
+    def __init__(
+        self, policy: Policy, own_url: str | None, security: NatsSecurity | None = None
+    ) -> None:
+        """`security` is for the host's own broker alone."""
         self._policy = policy
-        self.own = Broker(own_url, "NATS_URL") if own_url else None
+        self.own = Broker(own_url, "NATS_URL", security) if own_url else None
         self._by_variable: dict[str, Broker] = {}  # not by alias, which two namespaces may share
 
     def choose(self, alias: str | None, url: str | None, grant: Grant) -> Broker:

@@ -10,6 +10,7 @@ jar shared between executions, proxies from the environment, and unchecked redir
 import asyncio
 import contextlib
 import socket
+import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from typing import Literal
 
@@ -17,6 +18,7 @@ import httpcore
 import httpx
 
 from syspool_protocol.errors import SyspoolError
+from syspool_protocol.tls import trusting_the_server
 from syspool_worker.origins import AddressKind, is_address, kind_of_address
 
 Resolve = Callable[[str, int], Awaitable[Sequence[str]]]
@@ -55,8 +57,9 @@ def check_addresses(host: str, addresses: Iterable[str], reach: Reach) -> None:
 
 
 class Connections:
-    def __init__(self, resolve: Resolve = resolve_name) -> None:
+    def __init__(self, resolve: Resolve = resolve_name, server_ca: str | None = None) -> None:
         self._resolve = resolve
+        self._server_ca = server_ca
         self._pools: dict[tuple[Reach, bool], httpcore.AsyncConnectionPool] = {}
 
     async def close(self) -> None:
@@ -83,14 +86,19 @@ class Connections:
         # keeps a crowd of other requests from evicting the residents' connections to the server.
         if (reach, verify) not in self._pools:
             self._pools[reach, verify] = httpcore.AsyncConnectionPool(
-                # Loading the trusted roots is slow, so plain HTTP does without.
-                ssl_context=httpx.create_ssl_context(verify=verify),
+                ssl_context=self._trust(reach, verify),
                 max_connections=None,
                 max_keepalive_connections=32,
                 keepalive_expiry=_KEEP_ALIVE_SECONDS,
                 network_backend=_CheckedSockets(self._resolve, reach),
             )
         return self._pools[reach, verify]
+
+    def _trust(self, reach: Reach, verify: bool) -> ssl.SSLContext:
+        if verify and reach == "server":
+            return trusting_the_server(self._server_ca)
+        # Loading the trusted roots is slow, so plain HTTP does without.
+        return httpx.create_ssl_context(verify=verify)
 
 
 class _Body(httpx.AsyncByteStream):

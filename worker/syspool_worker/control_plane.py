@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from syspool_protocol import tracing, wire
 from syspool_protocol.exact_json import MalformedJson
+from syspool_protocol.tls import trusting_the_server
 from syspool_worker.dialect import Dialect
 from syspool_worker.errors import ServerRefused, ServerUnavailable
 from syspool_worker.syspool_dialect import SyspoolDialect
@@ -21,14 +22,15 @@ _TEMPORARY_STATUSES = (401, 403, 408, 429, 502, 503, 504)
 
 
 class ControlPlane:
-    def __init__(self, url: str, token: str) -> None:
+    def __init__(self, url: str, token: str, ca_file: str | None = None) -> None:
         self._url = url
         self._client = httpx.AsyncClient(
             base_url=url,
             headers={"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
             timeout=_TIMEOUT_SECONDS,
             limits=httpx.Limits(max_connections=None, keepalive_expiry=3),
-            verify=not url.startswith("http://"),  # loading the trusted roots is slow
+            # Loading the trusted roots is slow, so plain HTTP does without.
+            verify=not url.startswith("http://") and trusting_the_server(ca_file),
             trust_env=False,  # the token must not travel through a proxy
         )
         self.dialect: Dialect = SyspoolDialect(self)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from syspool_protocol.abi import GuestEvent, Job
+from syspool_protocol.nats_access import NatsSecurity
 from syspool_worker import spans
 from syspool_worker.execution import Delegate, Denial, Execution, Family, RunResult
 from syspool_worker.grant import Grant
@@ -38,6 +39,7 @@ class Host:
         *,
         resolver: Resolver | None = None,
         nats_url: str | None = None,
+        nats_security: NatsSecurity | None = None,
         plugins: PluginBackend | None = None,
         server: "ControlPlane | None" = None,
     ) -> None:
@@ -49,6 +51,7 @@ class Host:
         self.threads = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="syspool-guest")
         self.denials = {"system": 0, "tenant": 0}  # so far, by who owns the playbook
         self._nats_url = nats_url
+        self._nats_security = nats_security
 
     async def __aenter__(self) -> Self:
         return self
@@ -92,7 +95,7 @@ class Host:
     def brokers(self) -> "Brokers":
         from syspool_worker.broker import Brokers
 
-        return Brokers(self.policy, self._nats_url)
+        return Brokers(self.policy, self._nats_url, self._nats_security)
 
     async def execute(
         self,

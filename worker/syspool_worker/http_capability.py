@@ -53,7 +53,7 @@ class HttpCapability:
     ) -> None:
         self._policy = policy
         self._keychain = keychain
-        self._connections = connections or Connections()
+        self._connections = connections or Connections(server_ca=policy.server_ca)
 
     async def close(self) -> None:
         await self._connections.close()

@@ -16,6 +16,7 @@ from syspool_protocol.abi import AMBIENT_CAPABILITIES, Capability
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import SYSTEM, is_system_path, namespace_of
+from syspool_protocol.tls import SERVER_CA_VARIABLE
 from syspool_protocol.wire import Concurrency
 from syspool_worker.errors import BadSetting, Denied, InvalidRequest
 from syspool_worker.grant import MIB, Grant, HttpRule, Limits, OAuthClient, Secret, variables_of
@@ -76,6 +77,7 @@ class Policy:
         self._allowed = tuple(dict.fromkeys(map(bare_origin, allow_http)))
         self.local = local
         self.server_url = server_url and server_url.rstrip("/")
+        self.server_ca = self._environ.get(SERVER_CA_VARIABLE) or None
         try:
             self.server_origin = server_url and origin_of(server_url)
         except BadSetting as error:

@@ -65,13 +65,14 @@ def _tune_memory() -> None:
 
 
 async def _serve(settings: WorkerSettings, bootstrap: "BootstrapFile | None") -> None:
-    server = ControlPlane(settings.server_url, settings.token)
+    server = ControlPlane(settings.server_url, settings.token, settings.policy.server_ca)
     modules = ModuleCache(server)
     try:
         async with Host(
             settings.policy,
             resolver=modules,
             nats_url=settings.nats_url,
+            nats_security=settings.nats_security,
             plugins=PluginRegistry(server),
             server=server,
         ) as host:

@@ -6,18 +6,18 @@ import socket
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
-from urllib.parse import quote
 
 from pydantic import BaseModel, Field, ValidationError
 
-from syspool_protocol import subjects
+from syspool_protocol import nats_access, subjects
+from syspool_protocol.nats_access import NatsSecurity
 from syspool_worker.errors import BadSetting
 from syspool_worker.policy import ALLOW_HTTP_VARIABLE, DEFAULT_SERVER_URL, Policy, comma_separated
 from syspool_worker.policy_file import INTERNAL_TOKEN
 
 SYSTEM_RESIDENTS = ("system/outbox_publisher", "system/projector")
 
-_VARIABLES = {
+VARIABLES = {
     "worker_id": "WORKER_ID",
     "pool_name": "WORKER_POOL_NAME",
     "server_url": "NOETL_SERVER_URL",
@@ -42,7 +42,8 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid", arbitrary_types_all
     pool_name: str = Field(max_length=200)
     server_url: str
     token: str = Field(repr=False, pattern=r"^[\x20-\x7e]+$")
-    nats_url: str = Field(repr=False)
+    nats_url: str = Field(nats_access.DEFAULT_URL, repr=False)
+    nats_security: NatsSecurity = NatsSecurity()
     stream: str = Field(subjects.COMMANDS_STREAM, pattern=_NAME)
     consumer: str = Field(pattern=_NAME)
     filter_subject: str = Field(pattern=r"^\S+$")
@@ -78,8 +79,8 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid", arbitrary_types_all
             "filter_subject": subjects.command_filter(pool),
             "health_host": host,
             "health_ports": ports,
-            **{field: env[variable] for field, variable in _VARIABLES.items() if variable in env},
-            "nats_url": _nats_url(env),
+            **{field: env[variable] for field, variable in VARIABLES.items() if variable in env},
+            "nats_security": NatsSecurity.from_env(env),
         }
         try:
             return cls.model_validate(values)
@@ -88,7 +89,7 @@ class WorkerSettings(BaseModel, frozen=True, extra="forbid", arbitrary_types_all
             for fault in error.errors():
                 field = str(fault["loc"][0])
                 reason = " is not set" if fault["type"] == "missing" else f": {fault['msg']}"
-                faults.append(_VARIABLES.get(field, f"--{field}") + reason)
+                faults.append(VARIABLES.get(field, f"--{field}") + reason)
             raise BadSetting("; ".join(faults)) from None
 
 
@@ -119,12 +120,3 @@ def _bind_address(env: Mapping[str, str]) -> tuple[str, tuple[int, ...]]:
     if match is None or int(match[2]) > 65535:
         raise BadSetting(f"WORKER_METRICS_BIND must read host:port, not {text!r}")
     return match[1] or "0.0.0.0", (int(match[2]),)
-
-
-def _nats_url(env: Mapping[str, str]) -> str:
-    """NATS_USER with NATS_PASSWORD wins over the credentials in the URL."""
-    url = env.get("NATS_URL", "nats://localhost:4222")
-    if "NATS_USER" not in env or "NATS_PASSWORD" not in env:
-        return url
-    credentials = f"{quote(env['NATS_USER'], safe='')}:{quote(env['NATS_PASSWORD'], safe='')}"
-    return re.sub(r"://(?:[^,]*@)?", f"://{credentials}@", url)

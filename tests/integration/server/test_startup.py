@@ -7,6 +7,7 @@ import asyncpg
 import pytest
 
 from syspool_protocol import subjects
+from syspool_protocol.errors import SyspoolError
 from syspool_server import migrate
 from syspool_server.errors import StartupError
 from tests.support.waiting import async_wait_until
@@ -41,9 +42,9 @@ async def test_settings_that_cannot_work_are_named(start, server, postgres):
         ({"port": int(server.url.rpartition(":")[2])}, "cannot listen on"),
         ({"database_url": postgres.url("absent")}, 'database "absent" does not exist'),
         ({"database_url": "mysql://a"}, "SYSPOOL_DATABASE_URL is not of the form"),
-        ({"nats_url": "nats://127.0.0.1:port"}, "NATS_URL is not of the form"),
+        ({"nats_url": "nats://127.0.0.1:port"}, "NATS_URL must read"),
     ]:
-        with pytest.raises(StartupError, match=message):
+        with pytest.raises(SyspoolError, match=message):
             await start(**changes)
 
 

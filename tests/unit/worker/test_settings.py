@@ -53,11 +53,6 @@ def test_only_the_default_port_has_a_fallback(settings, given, ports):
     assert settings(**given).health_ports == ports
 
 
-def test_nats_user_and_password_win_over_the_url(settings):
-    found = settings(NATS_URL="nats://a:b@one:1,nats://two:2", NATS_USER="u", NATS_PASSWORD="p@,")
-    assert found.nats_url == "nats://u:p%40%2C@one:1,nats://u:p%40%2C@two:2"
-
-
 @pytest.mark.parametrize(
     ("given", "named"),
     [
