@@ -8,10 +8,10 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help install demo test soak bench lint runtime fuzz constraints
+.PHONY: help install demo test soak deploy-check bench lint runtime fuzz constraints
 
 help:
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 install: .venv/.development ## Install syspool and the development tools in .venv
 
@@ -23,6 +23,9 @@ test: .venv/.development ## Run the tests
 
 soak: .venv/.development ## Run the long tests, which `make test` leaves out
 	$(BIN)/pytest tests/soak $(ARGS)
+
+deploy-check: .venv/.development ## Install as the image does, and rotate a token under load
+	$(BIN)/pytest tests/deployment $(ARGS)
 
 bench: .venv/.product ## Measure speed and memory
 	@$(BIN)/python -m benchmarks $(ARGS)

@@ -11,7 +11,18 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands import bootstrap, catalog, config, dag, flow, history, outbox, token, upkeep
+from syspool._commands import (
+    bootstrap,
+    catalog,
+    config,
+    dag,
+    flow,
+    history,
+    keda,
+    outbox,
+    token,
+    upkeep,
+)
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -35,6 +46,7 @@ app.add_typer(history.commands)
 app.add_typer(catalog.catalog, name="catalog")
 app.add_typer(dag.dag, name="dag")
 app.add_typer(flow.flow, name="flow")
+app.add_typer(keda.keda, name="keda")
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")
 app.add_typer(token.token, name="token")

@@ -8,6 +8,7 @@ import pytest
 
 from syspool_protocol.queue_backend import Target
 from syspool_protocol.queues import Queue
+from syspool_server import sleeping_pools
 from tests.support.flows import queue_streams
 from tests.support.waiting import async_wait_until
 
@@ -246,3 +247,17 @@ async def test_bad_sends_are_refused(rig):
     assert (await try_send(rig, "x" * 9 * 2**20)).status_code == 413
     unanswered = await try_send(rig, "1", output="out", timeout_seconds=0.01)
     assert unanswered.status_code == 504 and "was sent" in unanswered.text
+
+
+async def test_a_waiting_message_wakes_the_processors_pool(rig, monkeypatch):
+    monkeypatch.setattr(sleeping_pools, "ASLEEP_AFTER_SECONDS", 0)
+    jetstream = rig.broker.jetstream()
+    await start(rig, "a/echo", ECHO)
+    await jetstream.purge_stream("NOETL_COMMANDS")
+    assert (await try_send(rig, "hello")).is_success
+
+    async def lag():
+        consumer = await jetstream.consumer_info("NOETL_COMMANDS", "noetl_worker_pool_shared")
+        return consumer.num_pending
+
+    assert await async_wait_until(lag) == 1

@@ -15,7 +15,7 @@ from syspool_worker.errors import BrokerUnavailable
 from tests.support.certificates import Authority
 from tests.support.control_plane import TOKEN
 from tests.support.nats_operator import operator_mode
-from tests.support.postgres_tls import tls_in_front_of
+from tests.support.relays import postgres_tls
 from tests.support.waiting import async_wait_until
 
 PASSWORD = "p@ss, w/rd%41"
@@ -125,7 +125,7 @@ async def test_the_server_takes_up_a_renewed_certificate(settings, authority, st
 
 
 async def test_postgres_is_verified_as_its_url_says(database_url, postgres, authority, stranger):
-    with tls_in_front_of(postgres.port, authority) as port:
+    with postgres_tls(postgres.port, authority) as port:
         url = database_url.replace(f":{postgres.port}/", f":{port}/")
         await migrate(f"{url}?sslmode=verify-full&sslrootcert={authority.file}")
         with pytest.raises(SyspoolError, match=r"no TLS with Postgres.*verify failed"):
