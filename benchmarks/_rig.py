@@ -118,19 +118,24 @@ class Rig:
         async def in_stream() -> bool:
             return await self.stored(subjects.EVENTS_STREAM) >= expected
 
+        await self.insert("noetl", events)
+        started = time.perf_counter()
+        await until(in_stream)  # cheaper to poll than the table
+        await self.until_published()
+        seconds = time.perf_counter() - started
+        require(await self.stored(subjects.EVENTS_STREAM) == expected, "a row was stored twice")
+        return seconds
+
+    async def until_published(self) -> None:
+        """Wait until no row of the stack's outbox is open."""
+
         async def marked() -> bool:
             return not await self.database.fetchval(
                 "select count(*) from noetl.outbox"
                 " where status in ('PENDING', 'FAILED', 'IN_FLIGHT')"
             )
 
-        await self.insert("noetl", events)
-        started = time.perf_counter()
-        await until(in_stream)  # cheaper to poll than the table
         await until(marked)
-        seconds = time.perf_counter() - started
-        require(await self.stored(subjects.EVENTS_STREAM) == expected, "a row was stored twice")
-        return seconds
 
     async def until_projected(self) -> None:
         """Wait until the stack's projector has acknowledged all that is in the stream."""
