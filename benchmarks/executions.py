@@ -66,7 +66,9 @@ class _Client:
     async def execute(self, number: int) -> float:
         """The milliseconds until the client has the result."""
         started = time.perf_counter()
-        accepted = await self.call("POST", "/api/execute", {"path": _PATH, "payload": {"n": number}})
+        accepted = await self.call(
+            "POST", "/api/execute", {"path": _PATH, "payload": {"n": number}}
+        )
         route = f"/api/executions/{accepted['execution_id']}?wait_ms=30000&include_events=false"
         ended = await self.call("GET", route)
         require(ended["result"] == {"n": 2 * number}, f"an execution ended as {ended}")

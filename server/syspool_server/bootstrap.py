@@ -36,7 +36,7 @@ from syspool_server.errors import BrokerUnavailable, Conflict, NotFound
 from syspool_server.history import Happening, History
 from syspool_server.routing import guarded_router, reply, spliced
 from syspool_server.services import Injected, Services
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, start_execution
 from syspool_server.storable import storable_text
 
 router = guarded_router("bootstrap")
@@ -184,9 +184,8 @@ async def summon_worker(services: Services) -> None:
             entry = await entries.resolve(connection, wire.EntryRequest(path=RECONCILER))
         except NotFound:
             return
-        started = await start_execution(
-            connection, services, entry, "{}", Caller(None, "bootstrap")
-        )
+        order = Order(entry, "{}", Caller(None, "bootstrap"))
+        started = await start_execution(connection, services, order)
     await started.notify(services)
 
 

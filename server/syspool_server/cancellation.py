@@ -36,7 +36,7 @@ async def cancel(
             return []
         ending = Ending("CANCELLED", error=f"cancelled by {by}")
         return [execution_id, *await end_run(connection, services, Run(**row), ending, by)]
-    row = await connection.fetchrow(_SQL["lock_by_execution"], execution_id)
+    row = await connection.fetchrow(_SQL["lock_by_execution"], [execution_id])
     if row is None or (command := Command(**row)).ended:
         return []
     history = History.of(connection, services.shard_count, command)

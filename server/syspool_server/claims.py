@@ -5,37 +5,126 @@ PENDING ──claim──> CLAIMED ──command.started──> RUNNING ──re
    └──────────────────┴──── the reaper, once the lease has expired
 """
 
+from collections.abc import Mapping
+
+import asyncpg
 from fastapi import Response
 
-from syspool_protocol import wire
+from syspool_protocol import command_wire, wire
 from syspool_protocol.wire import RefusalCode
 from syspool_server.database import Connection, load_queries
-from syspool_server.errors import Conflict, NotFound
-from syspool_server.history import Command, Happening, History
+from syspool_server.errors import Conflict, NotFound, Refusal
+from syspool_server.history import Command, Happening, History, add_events
 from syspool_server.reaper import MAX_ATTEMPTS
 from syspool_server.routing import guarded_router, reply, spliced
 from syspool_server.services import Injected, Services
-from syspool_server.turns import take_turn
+from syspool_server.turns import Turns
 
 router = guarded_router("commands")
 _SQL = load_queries("commands")
 
 
+@router.post("/api/commands/claim", response_model=command_wire.Claims)
+async def claim_commands(body: command_wire.ClaimsRequest, services: Injected) -> Response:
+    """Take several commands at once."""
+    answers = await _claim_all(services, {wanted.event_id: wanted for wanted in body.commands})
+    return reply({"claims": [None if isinstance(each, Refusal) else each for each in answers]})
+
+
 @router.post("/api/commands/{event_id}/claim", response_model=wire.Claim)
 async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
     """Take the command that a notification names. The holder may ask again until it has started."""
+    [answer] = await _claim_all(services, {event_id: body})
+    if isinstance(answer, Refusal):
+        raise answer
+    return reply(answer)
+
+
+@router.post("/api/commands/{event_id}/extend", response_model=wire.Lease)
+async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
+    """Renew the lease. A 409 means that the work should stop."""
+    lease = services.settings.command_lease
     async with services.database.transaction() as connection:
-        command = await _lock_open(connection, event_id)
-        attempt = await _claim(connection, services, command, body)
-        if attempt is not None:
-            [work] = await connection.fetch(_SQL["work"], command.execution_id)
-    if attempt is None:  # outside the transaction, which must keep the deferral
+        row = await connection.fetchrow(_SQL["lock_by_event"], [event_id])
+        if row is None:
+            raise _not_found(event_id)
+        command = Command(**row)
+        _check_open(command)
+        if not command.last_claimed_by(body.worker_id, body.claim_id):
+            raise Conflict(RefusalCode.STALE_CLAIM, "the caller does not hold this command")
+        await connection.execute(_SQL["extend"], event_id, lease)
+    return reply(wire.Lease(lease_seconds=lease.total_seconds()))
+
+
+async def _claim_all(
+    services: Services, holders: Mapping[int, wire.ClaimRequest]
+) -> list[wire.JsonObject | Refusal]:
+    """Answer each holder, by the event id that it asks for. No refusal undoes a deferral."""
+    answers: dict[int, wire.JsonObject | Refusal] = {}
+    attempts: dict[Command, int] = {}
+    async with services.database.transaction() as connection:
+        rows = await connection.fetch(_SQL["lock_by_event"], list(holders))
+        turns = Turns(connection)
+        for command in turns.in_order(Command(**row) for row in rows):
+            try:
+                attempts[command] = await _admit(command, holders[command.event_id], turns)
+            except Conflict as refusal:
+                answers[command.event_id] = refusal
+        await turns.save()
+        if attempts:
+            await _lease(connection, services, attempts, holders)
+            rows = await connection.fetch(_SQL["work"], [each.execution_id for each in attempts])
+            work = {row["execution_id"]: row for row in rows}
+    for command, attempt in attempts.items():
+        answers[command.event_id] = _describe(
+            services, command, attempt, work[command.execution_id]
+        )
+    return [answers.get(event_id) or _not_found(event_id) for event_id in holders]
+
+
+async def _admit(command: Command, holder: wire.ClaimRequest, turns: Turns) -> int:
+    """Return the number of this attempt, or raise the reason why there is none."""
+    _check_open(command)
+    if command.status == "CLAIMED" and command.last_claimed_by(holder.worker_id, holder.claim_id):
+        return command.attempt
+    if command.status != "PENDING":
+        message = f"the command is held by worker '{command.worker_id}'"
+        raise Conflict(RefusalCode.ACTIVE_CLAIM, message, retry_after=2)
+    if not await turns.take(command, holder.concurrency):
         message = f"{command.namespace} has as many executions running as its policy allows"
         raise Conflict(RefusalCode.DEFERRED, message)
+    return command.attempt if command.worker_id is None else command.attempt + 1
 
+
+async def _lease(
+    connection: Connection,
+    services: Services,
+    attempts: Mapping[Command, int],
+    holders: Mapping[int, wire.ClaimRequest],
+) -> None:
+    lease = services.settings.command_lease
+    events, claims = [], []
+    for command, attempt in attempts.items():
+        holder = holders[command.event_id]
+        if command.status == "CLAIMED":  # its holder asks again
+            await connection.execute(_SQL["extend"], command.event_id, lease)
+            continue
+        claimed = Happening(
+            "command.claimed", context={"attempt": attempt}, worker_id=holder.worker_id
+        )
+        events.append((History.of(connection, services.shard_count, command), [claimed]))
+        claims.append((command.event_id, holder.worker_id, holder.claim_id, attempt, lease))
+    event_ids = await add_events(connection, events)
+    rows = [(*claim, event_id) for claim, [event_id] in zip(claims, event_ids, strict=True)]
+    await connection.executemany(_SQL["claim"], rows)
+
+
+def _describe(
+    services: Services, command: Command, attempt: int, work: asyncpg.Record
+) -> wire.JsonObject:
     ids = {"execution_id": command.execution_id, "catalog_id": command.catalog_id}
     claim = wire.Claim(
-        event_id=event_id,
+        event_id=command.event_id,
         execution_id=command.execution_id,
         node_id=command.step_name,
         node_name=command.step_name,
@@ -54,54 +143,13 @@ async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: In
         tenant=command.tenant,
     ).model_dump()
     claim["context"]["render_context"]["workload"] = spliced(work["payload"])
-    return reply(claim)
+    return claim
 
 
-@router.post("/api/commands/{event_id}/extend", response_model=wire.Lease)
-async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
-    """Renew the lease. A 409 means that the work should stop."""
-    lease = services.settings.command_lease
-    async with services.database.transaction() as connection:
-        command = await _lock_open(connection, event_id)
-        if not command.last_claimed_by(body.worker_id, body.claim_id):
-            raise Conflict(RefusalCode.STALE_CLAIM, "the caller does not hold this command")
-        await connection.execute(_SQL["extend"], event_id, lease)
-    return reply(wire.Lease(lease_seconds=lease.total_seconds()))
-
-
-async def _claim(
-    connection: Connection, services: Services, command: Command, holder: wire.ClaimRequest
-) -> int | None:
-    """Return the number of this attempt, or None if the command must wait for its turn."""
-    lease = services.settings.command_lease
-    if command.status == "CLAIMED" and command.last_claimed_by(holder.worker_id, holder.claim_id):
-        await connection.execute(_SQL["extend"], command.event_id, lease)
-        return command.attempt
-    if command.status != "PENDING":
-        message = f"the command is held by worker '{command.worker_id}'"
-        raise Conflict(RefusalCode.ACTIVE_CLAIM, message, retry_after=2)
-    if not await take_turn(connection, command, holder.concurrency):
-        return None
-    attempt = command.attempt if command.worker_id is None else command.attempt + 1
-    claimed = Happening("command.claimed", context={"attempt": attempt}, worker_id=holder.worker_id)
-    [claimed_id] = await History.of(connection, services.shard_count, command).add(claimed)
-    await connection.execute(
-        _SQL["claim"],
-        command.event_id,
-        holder.worker_id,
-        holder.claim_id,
-        attempt,
-        lease,
-        claimed_id,
-    )
-    return attempt
-
-
-async def _lock_open(connection: Connection, event_id: int) -> Command:
-    row = await connection.fetchrow(_SQL["lock_by_event"], event_id)
-    if row is None:
-        raise NotFound(f"there is no command with event_id {event_id}")
-    command = Command(**row)
+def _check_open(command: Command) -> None:
     if command.ended:
         raise Conflict(RefusalCode.ALREADY_TERMINAL, f"the command is {command.status} already")
-    return command
+
+
+def _not_found(event_id: int) -> NotFound:
+    return NotFound(f"there is no command with event_id {event_id}")

@@ -20,7 +20,7 @@ from syspool_server.history import Ending
 from syspool_server.routing import guarded_router, reply
 from syspool_server.run_store import Run
 from syspool_server.services import Injected, Services
-from syspool_server.starting import Started, start_execution
+from syspool_server.starting import Order, Started, start_executions
 from syspool_server.storable import storable_text
 
 log = get_logger(__name__)
@@ -129,12 +129,11 @@ async def _start(
         return []
     caller, calls_json = Caller(run.tenant, run.started_by), exact_json.dumps(calls).decode()
     payloads = await connection.fetch(_SQL["payloads"], run.run_id, calls_json, dag_wire.CALL_KEY)
-    started = [
-        await start_execution(
-            connection, services, entry, payload, caller, run.pool, run.run_id, part=call.part
-        )
+    orders = [
+        Order(entry, payload, caller, run.pool, run.run_id, call.part)
         for call, (payload,) in zip(calls, payloads, strict=True)
     ]
+    started = await start_executions(connection, services, orders)
     ids = [each.execution_id for each in started]
     if len(await connection.fetch(_SQL["link"], run.run_id, calls_json, ids, run.version)) < len(
         ids

@@ -12,11 +12,11 @@ from syspool_protocol import exact_json, wire
 from syspool_server.access import authorize, choose_pool
 from syspool_server.callers import Caller, Calling
 from syspool_server.database import load_queries
-from syspool_server.entries import resolve_for
-from syspool_server.errors import NotFound
+from syspool_server.entries import Entry, resolve_for
+from syspool_server.errors import NotFound, Refusal
 from syspool_server.routing import guarded_router, reply, spliced
 from syspool_server.services import Injected, Services
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, Started, start_executions
 
 router = guarded_router("executions")
 _SQL = load_queries("executions")
@@ -38,18 +38,35 @@ class DetailQuery(EventQuery):
 async def execute(body: wire.ExecuteRequest, caller: Calling, services: Injected) -> Response:
     """Store a command for the version that is the latest now, and notify its pool."""
     payload = exact_json.dumps(body.payload or body.workload or {}).decode()
-    async with services.database.connection() as connection:
-        entry = await resolve_for(connection, body, caller.tenant)
+    named = wire.EntryRequest(catalog_id=body.catalog_id, path=body.path, version=body.version)
+    entry = await services.batched(_resolve_all, (named, caller.tenant))
     await authorize(services, caller, "execution.start", entry.path)
     if caller.tenant is not None and body.parent_execution_id is not None:
         await find_execution(services, caller, body.parent_execution_id)
     pool = await choose_pool(services, caller, entry)
-    async with services.database.transaction() as connection:
-        started = await start_execution(
-            connection, services, entry, payload, caller, pool, body.parent_execution_id
-        )
+    order = Order(entry, payload, caller, pool, body.parent_execution_id)
+    started = await services.batched(_start_all, order)
     await started.notify(services)
     return reply(wire.ExecutionStarted(execution_id=started.execution_id))
+
+
+async def _resolve_all(
+    services: Services, wanted: list[tuple[wire.EntryRequest, str | None]]
+) -> list[Entry | Refusal]:
+    """Equal requests share a lookup. It begins after they all came, so it is stale for none."""
+    found: dict[tuple[wire.EntryRequest, str | None], Entry | Refusal] = {}
+    async with services.database.connection() as connection:
+        for each in set(wanted):
+            try:
+                found[each] = await resolve_for(connection, *each)
+            except Refusal as refusal:
+                found[each] = refusal
+    return [found[each] for each in wanted]
+
+
+async def _start_all(services: Services, orders: list[Order]) -> list[Started]:
+    async with services.database.transaction() as connection:
+        return await start_executions(connection, services, orders)
 
 
 @router.get("/api/executions/{execution_id}", response_model=wire.Execution)
@@ -109,11 +126,16 @@ async def find_execution(
     services: Services, caller: Caller, execution_id: int, action: str = "execution.read"
 ) -> asyncpg.Record:
     """To a tenant, another's execution is as good as absent."""
-    row = await services.database.fetch_one(_SQL["get"], execution_id)
+    row = await services.batched(_read_all, execution_id)
     if row is None or caller.tenant not in (None, row["tenant"]):
         raise NotFound(f"there is no execution {execution_id}")
     await authorize(services, caller, action, row["path"])
     return row
+
+
+async def _read_all(services: Services, ids: list[int]) -> list[asyncpg.Record | None]:
+    found = {row["execution_id"]: row for row in await services.database.fetch(_SQL["get"], ids)}
+    return [found.get(execution_id) for execution_id in ids]
 
 
 async def _event_page(services: Services, execution_id: int, query: EventQuery) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from syspool_server.database import load_queries
 from syspool_server.errors import BrokerUnavailable, NotFound
 from syspool_server.routing import guarded_router, reply
 from syspool_server.services import Injected, Services
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, start_execution
 
 log = get_logger(__name__)
 router = guarded_router("flow records")
@@ -60,7 +60,8 @@ async def start_if_needed(services: Services) -> None:
             entry = await entries.resolve(connection, wire.EntryRequest(path=_PATH))
         except NotFound:  # the operator has removed it
             return
-        started = await start_execution(connection, services, entry, "{}", Caller(None, "repair"))
+        order = Order(entry, "{}", Caller(None, "repair"))
+        started = await start_execution(connection, services, order)
         await connection.execute(_SQL["note_started"], started.execution_id)
     log.info("repairing_flows", reason=reason, execution_id=str(started.execution_id))
     await started.notify(services)

@@ -29,7 +29,7 @@ from syspool_server.database import load_queries
 from syspool_server.errors import Conflict, NotFound
 from syspool_server.routing import guarded_router, reply, spliced
 from syspool_server.services import Injected, Services
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, start_execution
 
 router = guarded_router("flows")
 _SQL = load_queries("flows")
@@ -100,7 +100,8 @@ async def _run(services: Services, caller: Caller, path: str, body: FlowStop) ->
                 raise Conflict(wire.RefusalCode.FLOW_STATE, message, retry_after=1)
         entry = await entries.resolve(connection, wire.EntryRequest(path=path))
         platform = Caller(None, caller.subject)
-        started = await start_execution(connection, services, entry, payload, platform)
+        order = Order(entry, payload, platform)
+        started = await start_execution(connection, services, order)
         await connection.execute(
             _SQL["note_request"], started.execution_id, body.workspace, body.flow_id
         )

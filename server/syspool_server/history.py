@@ -3,6 +3,8 @@
 These functions join the caller's transaction, so a change of state and its events commit together.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -102,33 +104,13 @@ class History:
 
     async def add(self, *happenings: Happening) -> list[int]:
         """Queue events for the publisher, and return their ids."""
-        rows = await self.connection.fetch(
-            _OUTBOX["queue_events"],
-            self.execution_id,
-            subjects.event_subject(self.tenant, self.execution_id, self.shard_count),
-            exact_json.dumps([self._envelope(happening) for happening in happenings]).decode(),
-        )
-        return [row["event_id"] for row in rows]
+        [ids] = await add_events(self.connection, [(self, happenings)])
+        return ids
 
-    async def end(self, ending: Ending, last_event_id: int) -> int | None:
-        """Store the final state, and wake whoever waits for it.
+    async def end(self, ending: Ending, last_event_id: int) -> None:
+        await end_executions(self.connection, [(self, ending, last_event_id)])
 
-        If this was a call of a run, return that run: it is due a drive after the commit.
-        """
-        error = None if ending.error is None else storable_text(ending.error)
-        await self.connection.execute(
-            _COMMANDS["finish"],
-            self.execution_id,
-            ending.status,
-            ending.result_json,
-            error,
-            last_event_id,
-        )
-        return await end_call(
-            self.connection, self.execution_id, self.tool_kind, ending.result_json, error
-        )
-
-    def _envelope(self, happening: Happening) -> dict[str, Any]:
+    def envelope(self, happening: Happening) -> dict[str, Any]:
         result = happening.result and {
             key: storable_text(value[:100]) if key == "status" else _bounded(value)
             for key, value in happening.result.items()
@@ -149,6 +131,42 @@ class History:
             "worker_id": happening.worker_id,
             "tenant_id": self.tenant or "default",
         }
+
+
+async def add_events(
+    connection: Connection, additions: Sequence[tuple[History, Sequence[Happening]]]
+) -> list[list[int]]:
+    """Queue the events of several executions, and return the ids of each one's."""
+    if not additions:
+        return []
+    events = []
+    for history, happenings in additions:
+        subject = subjects.event_subject(history.tenant, history.execution_id, history.shard_count)
+        events += [(subject, history.envelope(happening)) for happening in happenings]
+    rows = await connection.fetch(_OUTBOX["queue_events"], exact_json.dumps(events).decode())
+    ids = (row["event_id"] for row in rows)
+    return [list(itertools.islice(ids, len(happenings))) for _, happenings in additions]
+
+
+async def end_executions(
+    connection: Connection, endings: Sequence[tuple[History, Ending, int]]
+) -> list[int]:
+    """Store final states, each with the id of its last event, and wake whoever waits for them.
+
+    Return the runs that any of them were calls of: those are due a drive after the commit.
+    """
+    rows, runs = [], []
+    for history, ending, last_event_id in endings:
+        error = None if ending.error is None else storable_text(ending.error)
+        rows.append((history.execution_id, ending.status, ending.result_json, error, last_event_id))
+    if rows:
+        await connection.executemany(_COMMANDS["finish"], rows)
+    for (history, *_), (execution_id, _, result_json, error, _) in zip(endings, rows, strict=True):
+        if run_id := await end_call(
+            connection, execution_id, history.tool_kind, result_json, error
+        ):
+            runs.append(run_id)
+    return list(dict.fromkeys(runs))
 
 
 def _status_of(event_name: str) -> str:

@@ -1,7 +1,7 @@
 """What workers report about an execution: events on the way, and the one that ends it."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -9,12 +9,20 @@ from typing import Any, Literal, NamedTuple
 from fastapi import Response
 from pydantic import BaseModel, ValidationError
 
-from syspool_protocol import exact_json, wire
+from syspool_protocol import command_wire, exact_json, wire
 from syspool_protocol.exact_json import Location
 from syspool_protocol.wire import RefusalCode
-from syspool_server.database import load_queries, translate_errors
-from syspool_server.errors import Conflict, InvalidField, NotFound, Unstorable
-from syspool_server.history import WHOLE_PLAYBOOK, Command, Ending, Happening, History
+from syspool_server.database import Connection, load_queries, translate_errors
+from syspool_server.errors import Conflict, InvalidField, NotFound, Refusal, Unstorable
+from syspool_server.history import (
+    WHOLE_PLAYBOOK,
+    Command,
+    Ending,
+    Happening,
+    History,
+    add_events,
+    end_executions,
+)
 from syspool_server.routing import guarded_router, reply
 from syspool_server.run_timers import ask_for_drives
 from syspool_server.services import Injected, Services
@@ -49,28 +57,47 @@ class _Payload(BaseModel):
 
 
 class _Report(NamedTuple):
+    reporter: wire.Reporter
     happenings: list[Happening]  # one for each event sent, then any that the server adds
     ending: Ending | None
     ending_at: Location
+    journal_json: str | None = None
+
+
+class _Stored(NamedTuple):
+    event_ids: list[int]  # none for a repeat
+    latest_before: int
 
 
 @router.post("/api/events", response_model=wire.EventStored)
 async def post_event(body: wire.EventRequest, services: Injected) -> Response:
     """Store one event. `command.completed` and `command.failed` end the execution."""
-    command, ids = await _store(services, body, _read([(body, ())], body.worker_id))
-    return reply(wire.EventStored(event_id=ids[0] if ids else command.latest_event_id))
+    ids, latest = await _store_one(services, _read(body, [(body, ())]))
+    return reply(wire.EventStored(event_id=ids[0] if ids else latest))
 
 
 @router.post("/api/events/batch", response_model=wire.BatchAccepted, status_code=202)
 async def post_events(body: wire.EventBatch, services: Injected) -> Response:
     """Store several events of one execution, all or none."""
-    events = [(event, ("events", index)) for index, event in enumerate(body.events)]
-    _, ids = await _store(services, body, _read(events, body.worker_id), body.journal_json)
-    accepted = wire.BatchAccepted(request_id=secrets.token_hex(12), event_ids=ids[: len(events)])
-    return reply(accepted, 202)
+    ids, _ = await _store_one(services, _read_batch(body, ()))
+    request_id = secrets.token_hex(12)
+    return reply(wire.BatchAccepted(request_id=request_id, event_ids=ids[: len(body.events)]), 202)
 
 
-def _read(events: Sequence[tuple[wire.Event, Location]], worker_id: str | None) -> _Report:
+@router.post("/api/events/batches", response_model=command_wire.Reports)
+async def post_batches(body: command_wire.ReportsRequest, services: Injected) -> Response:
+    """Store the events of several executions."""
+    reports = [_read_batch(batch, ("batches", index)) for index, batch in enumerate(body.batches)]
+    answers = await _store(services, reports)
+    return reply(command_wire.Reports(accepted=[isinstance(each, _Stored) for each in answers]))
+
+
+def _read_batch(batch: wire.EventBatch, at: Location) -> _Report:
+    events = [(event, (*at, "events", index)) for index, event in enumerate(batch.events)]
+    return _read(batch, events)._replace(journal_json=batch.journal_json)
+
+
+def _read(reporter: wire.Reporter, events: Sequence[tuple[wire.Event, Location]]) -> _Report:
     happenings = []
     closing = []
     ending = None
@@ -84,7 +111,7 @@ def _read(events: Sequence[tuple[wire.Event, Location]], worker_id: str | None) 
             meta=event.meta,
             result=_logged_result(payload.result),
             error=payload.error,
-            worker_id=worker_id,
+            worker_id=reporter.worker_id,
         )
         if ending is None and event.name in _FINAL_STATUS:
             ending, ending_at = _ending(event, payload), at
@@ -93,7 +120,7 @@ def _read(events: Sequence[tuple[wire.Event, Location]], worker_id: str | None) 
                 name = event.name.replace("command.", "playbook.")
                 closing = [replace(happening, name=name, step=WHOLE_PLAYBOOK, context=None)]
         happenings.append(happening)
-    return _Report(happenings + closing, ending, ending_at)
+    return _Report(reporter, happenings + closing, ending, ending_at)
 
 
 def _payload(event: wire.Event, at: Location) -> _Payload:
@@ -129,58 +156,104 @@ def _summary(ending: Ending, payload: _Payload) -> dict[str, Any]:
     return summary
 
 
-async def _store(
-    services: Services, reporter: wire.Reporter, report: _Report, journal: str | None = None
-) -> tuple[Command, list[int]]:
-    """Return the command as it was found, and the new events' ids: none for a repeat."""
-    run_id = None
+async def _store_one(services: Services, report: _Report) -> _Stored:
+    [answer] = await _store(services, [report])
+    if isinstance(answer, Refusal):
+        raise answer
+    return answer
+
+
+async def _store(services: Services, reports: Sequence[_Report]) -> list[_Stored | Refusal]:
+    """Store reports on different executions, and answer each."""
+    by_execution = {report.reporter.execution_id: report for report in reports}
+    answers: dict[int, _Stored | Refusal] = {}
+    new: dict[Command, _Report] = {}
     async with services.database.transaction() as connection:
-        row = await connection.fetchrow(_SQL["lock_by_execution"], reporter.execution_id)
-        if row is None:
-            # Retention deletes a finished command before its execution.
-            if status := await connection.fetchval(_SQL["execution_status"], reporter.execution_id):
-                raise Conflict(RefusalCode.ALREADY_TERMINAL, f"the execution is {status} already")
-            raise NotFound(f"there is no execution with execution_id {reporter.execution_id}")
-        command = Command(**row)
-        _check_right_to_report(command, reporter, report)
-        seen = reporter.sequence is not None and reporter.sequence <= command.last_sequence
-        if seen or (command.ended and report.ending is not None):
-            return command, []
-
-        history = History.of(connection, services.shard_count, command)
-        ids = await history.add(*report.happenings)
-        steps = [event for event in report.happenings if event.step != WHOLE_PLAYBOOK]
-        await connection.execute(
-            _SQL["note_progress"],
-            command.execution_id,
-            reporter.sequence,
-            ids[-1],
-            any(event.name == wire.COMMAND_STARTED for event in report.happenings),
-            steps[-1].step if steps else None,
-            list(dict.fromkeys(event.step for event in steps if event.name in _STEP_COMPLETED)),
-        )
-        if report.ending is not None:
+        for row in await connection.fetch(_SQL["lock_by_execution"], list(by_execution)):
+            command = Command(**row)
+            report = by_execution[command.execution_id]
             try:
-                with translate_errors():
-                    run_id = await history.end(report.ending, ids[-1])
-            except Unstorable as error:
-                raise InvalidField((*report.ending_at, "result_json"), str(error)) from error
-            if journal is not None:
-                await connection.execute(
-                    _AUDIT["add_journal"], command.execution_id, journal.encode()
-                )
-    if run_id is not None:
-        await ask_for_drives(services, [run_id])
-    if report.ending is not None and command.most_at_once is not None:
-        await call_up(services, command.pool, command.namespace)
-    return command, ids
+                _check_right_to_report(command, report)
+            except Conflict as refusal:
+                answers[command.execution_id] = refusal
+                continue
+            answers[command.execution_id] = _Stored([], command.latest_event_id)
+            if not _is_repeat(command, report):
+                new[command] = report
+        for execution_id in by_execution.keys() - answers.keys():
+            answers[execution_id] = await _why_no_command(connection, execution_id)
+        event_ids, runs = await _write(connection, services, new)
+    for command, ids in zip(new, event_ids, strict=True):
+        answers[command.execution_id] = _Stored(ids, command.latest_event_id)
+
+    if runs:
+        await ask_for_drives(services, runs)
+    freed = (each for each, report in new.items() if report.ending and each.most_at_once)
+    for share in {(command.pool, command.namespace) for command in freed}:
+        await call_up(services, *share)
+    return [answers[execution_id] for execution_id in by_execution]
 
 
-def _check_right_to_report(command: Command, reporter: wire.Reporter, report: _Report) -> None:
+async def _write(
+    connection: Connection, services: Services, reports: Mapping[Command, _Report]
+) -> tuple[list[list[int]], list[int]]:
+    """Return the ids of each report's events, and the runs that are now due a drive."""
+    events = [
+        (History.of(connection, services.shard_count, command), report.happenings)
+        for command, report in reports.items()
+    ]
+    event_ids = await add_events(connection, events)
+    progress, endings, journals = [], [], []
+    for report, (history, _), ids in zip(reports.values(), events, event_ids, strict=True):
+        progress.append(_progress(report, ids[-1]))
+        if report.ending is not None:
+            endings.append((history, report.ending, ids[-1]))
+            if report.journal_json is not None:
+                journals.append((history.execution_id, report.journal_json.encode()))
+    await connection.executemany(_SQL["note_progress"], progress)
+    try:
+        with translate_errors():
+            runs = await end_executions(connection, endings)
+    except Unstorable as error:
+        [first, *others] = reports.values()
+        at = ("batches",) if others else (*first.ending_at, "result_json")
+        raise InvalidField(at, str(error)) from error
+    if journals:
+        await connection.executemany(_AUDIT["add_journal"], journals)
+    return event_ids, runs
+
+
+def _progress(report: _Report, last_event_id: int) -> tuple[object, ...]:
+    steps = [event for event in report.happenings if event.step != WHOLE_PLAYBOOK]
+    return (
+        report.reporter.execution_id,
+        report.reporter.sequence,
+        last_event_id,
+        any(event.name == wire.COMMAND_STARTED for event in report.happenings),
+        steps[-1].step if steps else None,
+        list(dict.fromkeys(event.step for event in steps if event.name in _STEP_COMPLETED)),
+    )
+
+
+async def _why_no_command(connection: Connection, execution_id: int) -> Refusal:
+    """Retention deletes a finished command before its execution."""
+    if status := await connection.fetchval(_SQL["execution_status"], execution_id):
+        return Conflict(RefusalCode.ALREADY_TERMINAL, f"the execution is {status} already")
+    return NotFound(f"there is no execution with execution_id {execution_id}")
+
+
+def _is_repeat(command: Command, report: _Report) -> bool:
+    sequence = report.reporter.sequence
+    seen = sequence is not None and sequence <= command.last_sequence
+    return seen or (command.ended and report.ending is not None)
+
+
+def _check_right_to_report(command: Command, report: _Report) -> None:
     """Anyone with the token may add to the log. Only the last claimant may end the execution.
 
     While there has been no claim, a caller that names none may end it too.
     """
+    reporter = report.reporter
     if command.last_claimed_by(reporter.worker_id, reporter.claim_id):
         return
     as_claimant = reporter.claim_id is not None or reporter.sequence is not None

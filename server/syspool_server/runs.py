@@ -13,7 +13,7 @@ from syspool_server.executions import find_execution
 from syspool_server.routing import guarded_router, reply
 from syspool_server.run_store import Run
 from syspool_server.services import Injected
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, start_execution
 
 router = guarded_router("compositions")
 _SQL = load_queries("runs")
@@ -59,9 +59,8 @@ async def retry_run(execution_id: wire.Id, caller: Calling, services: Injected) 
         if retry := await connection.fetchval(_SQL["retried_as"], execution_id):
             raise Conflict(RefusalCode.NOT_RETRYABLE, f"the run has been retried as {retry}")
         payload = await connection.fetchval(_SQL["payload"], execution_id)
-        started = await start_execution(
-            connection, services, entry, payload, starter, pool, execution["parent_execution_id"]
-        )
+        order = Order(entry, payload, starter, pool, execution["parent_execution_id"])
+        started = await start_execution(connection, services, order)
         await connection.execute(
             _SQL["inherit"], started.execution_id, execution_id, Run(**row).version
         )

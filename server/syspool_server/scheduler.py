@@ -17,7 +17,7 @@ from syspool_server.database import Connection, load_queries
 from syspool_server.errors import DatabaseUnavailable, Refusal
 from syspool_server.schedules import Standing
 from syspool_server.services import Services
-from syspool_server.starting import start_execution
+from syspool_server.starting import Order, start_execution
 from syspool_server.storable import storable_text
 
 log = get_logger(__name__)
@@ -116,7 +116,8 @@ class Scheduler:
                 return None
             scheduled_at = tick.strftime("%Y-%m-%dT%H:%M:%SZ")
             payload = await connection.fetchval(_SQL["payload"], entry.catalog_id, scheduled_at)
-            started = await start_execution(connection, services, entry, payload, caller, pool)
+            order = Order(entry, payload, caller, pool)
+            started = await start_execution(connection, services, order)
             runs = [started.execution_id, *standing.running]
             await connection.execute(
                 _SQL["note_run"], seen.path, tick, runs, standing.failures_in_a_row

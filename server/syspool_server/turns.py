@@ -4,6 +4,8 @@ A command that finds its share full is deferred. It then waits in Postgres, not 
 queue, so it is in nobody's way, and is notified again when one of the others ends.
 """
 
+from collections.abc import Iterable
+
 from syspool_protocol import wire
 from syspool_server.database import Connection, load_queries
 from syspool_server.history import Command
@@ -13,20 +15,40 @@ from syspool_server.services import Services
 _SQL = load_queries("turns")
 
 
-async def take_turn(
-    connection: Connection, command: Command, concurrency: wire.Concurrency | None
-) -> bool:
-    """Whether a pending command may start now. If it may not, it has been deferred."""
-    most = concurrency and concurrency.of(command.namespace, is_tenant=command.tenant is not None)
-    if most is None and command.most_at_once is None:
+class Turns:
+    """Gives pending commands their turns, within one transaction."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._running: dict[tuple[str, str], int] = {}  # in each share that has been locked
+        self._notes: list[tuple[int, int | None, bool]] = []
+
+    @staticmethod
+    def in_order(commands: Iterable[Command]) -> list[Command]:
+        """Shares are locked in this order, so that no two transactions wait for each other."""
+        return sorted(commands, key=lambda each: (each.pool, each.namespace, each.execution_id))
+
+    async def take(self, command: Command, concurrency: wire.Concurrency | None) -> bool:
+        """Whether the command may start now. If it may not, `save` defers it."""
+        is_tenant = command.tenant is not None
+        most = concurrency and concurrency.of(command.namespace, is_tenant=is_tenant)
+        has_room = most is None or await self._take_room((command.pool, command.namespace), most)
+        if most is not None or command.most_at_once is not None:
+            self._notes.append((command.event_id, most, not has_room))
+        return has_room
+
+    async def save(self) -> None:
+        if self._notes:
+            await self._connection.executemany(_SQL["note_share"], self._notes)
+
+    async def _take_room(self, share: tuple[str, str], most: int) -> bool:
+        if share not in self._running:
+            await self._connection.execute(_SQL["lock_share"], *share)
+            self._running[share] = await self._connection.fetchval(_SQL["count_running"], *share)
+        if self._running[share] >= most:
+            return False
+        self._running[share] += 1
         return True
-    has_room = True
-    if most is not None:
-        await connection.execute(_SQL["lock_share"], command.pool, command.namespace)
-        running = await connection.fetchval(_SQL["count_running"], command.pool, command.namespace)
-        has_room = running < most
-    await connection.execute(_SQL["note_share"], command.event_id, most, not has_room)
-    return has_room
 
 
 async def call_up(services: Services, pool: str, namespace: str) -> None:

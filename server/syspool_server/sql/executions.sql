@@ -1,5 +1,6 @@
 -- name: draw_ids
-select noetl.snowflake_id() as execution_id, noetl.snowflake_id() as command_id;
+select noetl.snowflake_id() as execution_id, noetl.snowflake_id() as command_id
+from generate_series(1, $1::integer);
 
 -- name: create
 with execution as (
@@ -16,7 +17,7 @@ select execution_id, catalog_id, path, version, parent_execution_id, status, res
        current_step, completed_steps, start_time, end_time, digest, tenant, started_by,
        coalesce(end_time, now()) - start_time as duration
 from noetl.execution join noetl.catalog using (catalog_id) left join noetl.module using (catalog_id)
-where execution_id = $1;
+where execution_id = any($1::bigint[]);
 
 -- name: events
 -- Postgres writes the JSON, so that numbers keep their digits.

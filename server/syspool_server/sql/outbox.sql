@@ -60,12 +60,13 @@ insert into noetl.outbox_tally
 select sum(change), sum(parked), sum(published) from folded having count(*) > 0;
 
 -- name: queue_events
--- The server's own events. $3 is a JSON array of them, still without ids and times.
+-- The server's own events. $1 is a JSON array of [subject, event], still without ids and times.
 with numbered as materialized (
-    select event, noetl.snowflake_id() as event_id from jsonb_array_elements($3::jsonb) as event
+    select pair ->> 0 as subject, pair -> 1 as event, noetl.snowflake_id() as event_id
+    from jsonb_array_elements($1::jsonb) as pair
 )
 insert into noetl.outbox (execution_id, event_id, subject, payload_codec, payload)
-select $1, event_id, $2, 'json',
+select (event -> 'execution_id')::bigint, event_id, subject, 'json',
        event || jsonb_build_object('event_id', event_id, 'created_at', clock_timestamp())
 from numbered
 returning event_id;
