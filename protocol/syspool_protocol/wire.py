@@ -315,7 +315,7 @@ class ClaimRequest(Message, frozen=True):
 
 
 class RenderContext(Message, frozen=True):
-    workload: JsonObject  # the caller's payload; `exact_json.dumps` makes the module's input
+    workload: JsonObject  # the caller's payload
     execution_id: TextId
     catalog_id: TextId
 
@@ -350,6 +350,13 @@ class Claim(Message, frozen=True):
     module: ModuleRef | None = None  # Addition: the version that the execution is pinned to
     lease_seconds: float | None = None  # Addition
     tenant: str | None = None  # Addition: the execution gets no more than this tenant's grant
+    # Addition, in `command_wire.Claims`: the payload as text, instead of in `context`.
+    payload_json: str | None = None
+
+    def payload(self) -> bytes:
+        if self.payload_json is not None:
+            return self.payload_json.encode()
+        return exact_json.dumps(self.context.render_context.workload)
 
 
 class Lease(Message, frozen=True):

@@ -37,7 +37,9 @@ async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: In
     [answer] = await _claim_all(services, {event_id: body})
     if isinstance(answer, Refusal):
         raise answer
-    return reply(answer)
+    claim = answer.model_dump(exclude={"payload_json"})
+    claim["context"]["render_context"]["workload"] = spliced(answer.payload_json)
+    return reply(claim)
 
 
 @router.post("/api/commands/{event_id}/extend", response_model=wire.Lease)
@@ -58,9 +60,9 @@ async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Inj
 
 async def _claim_all(
     services: Services, holders: Mapping[int, wire.ClaimRequest]
-) -> list[wire.JsonObject | Refusal]:
+) -> list[wire.Claim | Refusal]:
     """Answer each holder, by the event id that it asks for. No refusal undoes a deferral."""
-    answers: dict[int, wire.JsonObject | Refusal] = {}
+    answers: dict[int, wire.Claim | Refusal] = {}
     attempts: dict[Command, int] = {}
     async with services.database.transaction() as connection:
         rows = await connection.fetch(_SQL["lock_by_event"], list(holders))
@@ -121,9 +123,9 @@ async def _lease(
 
 def _describe(
     services: Services, command: Command, attempt: int, work: asyncpg.Record
-) -> wire.JsonObject:
+) -> wire.Claim:
     ids = {"execution_id": command.execution_id, "catalog_id": command.catalog_id}
-    claim = wire.Claim(
+    return wire.Claim(
         event_id=command.event_id,
         execution_id=command.execution_id,
         node_id=command.step_name,
@@ -141,9 +143,8 @@ def _describe(
         module=wire.ModuleRef(**work),
         lease_seconds=services.settings.command_lease_seconds,
         tenant=command.tenant,
-    ).model_dump()
-    claim["context"]["render_context"]["workload"] = spliced(work["payload"])
-    return claim
+        payload_json=work["payload"],
+    )
 
 
 def _check_open(command: Command) -> None:

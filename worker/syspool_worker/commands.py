@@ -5,7 +5,7 @@ import secrets
 import time
 from functools import partial
 
-from syspool_protocol import exact_json, wire
+from syspool_protocol import wire
 from syspool_protocol.abi import Job
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.logs import get_logger
@@ -99,7 +99,7 @@ class CommandRunner:
             shards=tuple(range(count)),
             shard_count=count,
         )
-        payload = exact_json.dumps(claim.context.render_context.workload)
+        payload = claim.payload()
         return await self._host.execute(
             module, payload, job, on_event=trail.add, on_denial=trail.deny, recorder=trail.recorder
         )

@@ -5,7 +5,10 @@ import contextlib
 from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING
 
-from syspool_protocol import wire
+from pydantic import ValidationError
+
+from syspool_protocol import command_wire, tracing, wire
+from syspool_protocol.batching import Batcher
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.manifest import digest
 from syspool_worker.broker import Link
@@ -17,10 +20,19 @@ from syspool_worker.trail import MAX_TEXT_CHARACTERS, Trail
 if TYPE_CHECKING:
     from syspool_worker.control_plane import ControlPlane
 
+# A larger report goes alone, so that a batch of them stays well within a request's limit.
+_SHARED_REPORT_CHARACTERS = 64_000
+# The models refuse a batch that names a command twice, as a repeated notification makes it.
+_ONE_MAY_BE_TO_BLAME = (ServerRefused, ValidationError)
+
 
 class SyspoolDialect:
+    """Commands that run at the same time share requests, unless they are part of a trace."""
+
     def __init__(self, server: "ControlPlane") -> None:
         self._server = server
+        self._claims = Batcher(self._claim_all, split_on=_ONE_MAY_BE_TO_BLAME)
+        self._reports = Batcher(self._report_all, split_on=_ONE_MAY_BE_TO_BLAME)
 
     def check_route(self, route: str) -> None:
         """It has them all."""
@@ -47,14 +59,16 @@ class SyspoolDialect:
     async def claim(
         self, notification: wire.Notification, holder: wire.ClaimRequest
     ) -> AsyncIterator[wire.Claim | None]:
-        try:
-            route = f"/api/commands/{notification.event_id}/claim"
-            claim = await self._server.post(route, holder, wire.Claim)
-        except ServerRefused as refusal:
-            if refusal.status not in NOT_OURS:
-                raise
-            claim = None
+        wanted = command_wire.WantedCommand(event_id=notification.event_id, **dict(holder))
+        if tracing.current().carrier():
+            [claim] = await self._claim_all([wanted])
+        else:
+            claim = await self._claims.submit(wanted)
         yield claim
+
+    async def _claim_all(self, wanted: list[command_wire.WantedCommand]) -> list[wire.Claim | None]:
+        request = command_wire.ClaimsRequest(commands=wanted)
+        return (await self._server.post("/api/commands/claim", request, command_wire.Claims)).claims
 
     async def keep(self, claim: wire.Claim, holder: wire.ClaimRequest) -> None:
         route = f"/api/commands/{claim.event_id}/extend"
@@ -89,4 +103,13 @@ class SyspoolDialect:
             events=[*trail.events, ending],
             journal_json=trail.journal_json(ended),
         )
-        await self._server.post("/api/events/batch", batch, wire.BatchAccepted)
+        size = len(ended.result) + len(batch.journal_json or "")
+        if size > _SHARED_REPORT_CHARACTERS or tracing.current().carrier():
+            await self._server.post("/api/events/batch", batch, wire.BatchAccepted)
+        elif not await self._reports.submit(batch):
+            raise ServerRefused(409, "the command is no longer this worker's")
+
+    async def _report_all(self, batches: list[wire.EventBatch]) -> list[bool]:
+        request = command_wire.ReportsRequest(batches=batches)
+        reply = await self._server.post("/api/events/batches", request, command_wire.Reports)
+        return reply.accepted
