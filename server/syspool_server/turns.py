@@ -31,7 +31,7 @@ class Turns:
     async def take(self, command: Command, concurrency: wire.Concurrency | None) -> bool:
         """Whether the command may start now. If it may not, `save` defers it."""
         is_tenant = command.tenant is not None
-        most = concurrency and concurrency.of(command.namespace, is_tenant=is_tenant)
+        most = concurrency.of(command.namespace, is_tenant=is_tenant) if concurrency else None
         has_room = most is None or await self._take_room((command.pool, command.namespace), most)
         if most is not None or command.most_at_once is not None:
             self._notes.append((command.event_id, most, not has_room))
