@@ -182,7 +182,8 @@ class Broker:
 
     async def consumer(self, stream: str, name: str) -> ConsumerInfo | None:
         with self._translate_errors(), suppress(NotFoundError):
-            return await self._jetstream.consumer_info(stream, name)
+            found: ConsumerInfo = await self._jetstream.consumer_info(stream, name)
+            return found
         return None
 
     async def ask(self, subject: str, body: bytes, seconds: float) -> bytes | None:

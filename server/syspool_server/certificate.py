@@ -32,6 +32,9 @@ def listening_context(settings: ServerSettings) -> ssl.SSLContext | None:
             return [(each.st_ino, each.st_mtime_ns) for each in found]
         return None
 
+    seen = stamp()
+    current = listening = load()
+
     def on_handshake(connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
         nonlocal current, seen
         if (now := stamp()) != seen:
@@ -43,7 +46,5 @@ def listening_context(settings: ServerSettings) -> ssl.SSLContext | None:
                 log.warning("certificate_refused", error=str(error))
         connection.context = current
 
-    seen = stamp()
-    current = listening = load()
     listening.sni_callback = on_handshake
     return listening
