@@ -15,11 +15,11 @@ import nats.errors
 import psutil
 
 from syspool._child import Child
-from syspool._nats import Nats
 from syspool._ports import LOOPBACK, free_port
 from syspool._service import Service, inherited_environment
 from tests.chaos.proxy import Proxy
 from tests.support.cluster import Database, api_client
+from tests.support.nats_cluster import nats_cluster
 from tests.support.servers import PostgresServer, run_apart
 from tests.support.waiting import wait_until
 
@@ -39,7 +39,7 @@ class Deployment:
         self._port = free_port()
 
         self.postgres = PostgresServer(folder / "postgres")
-        self.brokers = _brokers(folder, nats_nodes)
+        self.brokers = nats_cluster(folder, nats_nodes)
         self.server = self._server()
         self.pools = {
             pool: [self._worker(pool, number) for number in (1, 2)] for pool in ("system", "shared")
@@ -134,26 +134,6 @@ class Deployment:
     def _link(self, name: str, *target_ports: int) -> list[int]:
         self.links[name] = [Proxy(port) for port in target_ports]
         return [proxy.port for proxy in self.links[name]]
-
-
-def _brokers(folder: Path, count: int) -> list[Nats]:
-    password = secrets.token_hex(16)
-    routes = [f"{LOOPBACK}:{free_port()}" for _ in range(count)]
-    brokers = []
-    for number, route in enumerate(routes, 1):
-        home = folder / f"nats-{number}"
-        broker = Nats(home, run_folder=home, port=free_port(), password=password)
-        broker.name = home.name
-        if count > 1:
-            broker.config["server_name"] = broker.name
-            broker.config["cluster"] = {
-                "name": "chaos",
-                "listen": route,
-                "routes": [f"nats://{other}" for other in routes if other != route],
-                "no_advertise": True,  # or clients would find their way round the proxies
-            }
-        brokers.append(broker)
-    return brokers
 
 
 def _through(proxy_port: int, url: str, port: int) -> str:

@@ -71,7 +71,10 @@ async def pull(link: Link, stream: str, consumer: str, batch: int, wait: float) 
             messages.append(message)
         else:
             status.update(message.headers or {})
-        if (status or len(messages) == batch) and not ended.done():
+        # In a cluster, the word that a pull is over can overtake its messages, which wait to be
+        # replicated. It says how many of those asked for are not coming.
+        not_coming = int(status.get("Nats-Pending-Messages", batch)) if status else 0
+        if len(messages) + not_coming >= batch and not ended.done():
             ended.set_result(None)
 
     request = {
