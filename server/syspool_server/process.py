@@ -21,6 +21,7 @@ from syspool_server.certificate import listening_context
 from syspool_server.database import Database
 from syspool_server.decisions import Decisions
 from syspool_server.errors import BrokerUnavailable, StartupError
+from syspool_server.http_protocol import BoundedHttp
 from syspool_server.registration import register_shipped
 from syspool_server.scheduler import Scheduler
 from syspool_server.schema import migrate
@@ -107,7 +108,7 @@ class _HttpServer(uvicorn.Server):
     def __init__(self, services: Services, tls: ssl.SSLContext | None) -> None:
         config = uvicorn.Config(
             create_app(services),
-            http="httptools",
+            http=BoundedHttp,
             ws="none",
             lifespan="off",
             log_config=None,
