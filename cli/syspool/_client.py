@@ -139,7 +139,7 @@ class Client:
         reason = wire.describe_refusal(reply.content)
         if reply.status_code == httpx.codes.UNPROCESSABLE_ENTITY:
             raise ApiError(f"the server refused it:\n{reason}")  # diagnostics start their own line
-        kind = Unreachable if reply.status_code in (502, 503, 504) else ApiError
+        kind = Unreachable if reply.status_code in (429, 502, 503, 504) else ApiError
         raise kind(f"the server answered {reply.status_code}: {reason}")
 
     def _decode(self, model: type[wire.M], reply: bytes) -> wire.M:

@@ -39,8 +39,13 @@ _WRONG_TOKEN = "Invalid service-account token for /api/internal/*."
 _FOREIGN_TOKEN = re.compile(r"[A-Za-z0-9._~+/-]{1,16384}={0,8}")
 
 
+def is_from_operator(services: Services, request: Request) -> bool:
+    """Raises if the request has no token at all."""
+    return _is_operators(services, _bearer_token(services, request))
+
+
 def require_operator(services: Services, request: Request) -> Caller:
-    if not _is_operators(services, _bearer_token(services, request)):
+    if not is_from_operator(services, request):
         raise Forbidden(_WRONG_TOKEN)
     return OPERATOR
 

@@ -1,8 +1,10 @@
 """Connections to Postgres, the named queries in `sql/`, and the translation of asyncpg's errors."""
 
+import asyncio
 import re
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from contextvars import ContextVar
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,6 +20,7 @@ else:
 
 CONNECT_TIMEOUT = 5
 _POOL_SIZE = 10
+_CLIENTS_SHARE = 7  # the rest is kept for workers and chores, which then never queue behind a flood
 _ACQUIRE_TIMEOUT = 10
 _COMMAND_TIMEOUT = 30  # above the statement timeout: this one is for a Postgres that is silent
 
@@ -34,6 +37,17 @@ def load_queries(topic: str) -> dict[str, str]:
 
 
 _SQL = load_queries("session")
+_serving_client = ContextVar("serving_client", default=False)
+
+
+@contextmanager
+def for_a_client() -> Iterator[None]:
+    """Connections that are taken inside this block count against the clients' share."""
+    token = _serving_client.set(True)
+    try:
+        yield
+    finally:
+        _serving_client.reset(token)
 
 
 @contextmanager
@@ -65,6 +79,7 @@ class Database:
     """A pool of connections. `fetch`, `fetch_one` and `value` are each a transaction."""
 
     def __init__(self, url: str) -> None:
+        self._clients_share = asyncio.Semaphore(_CLIENTS_SHARE)
         self._pool = asyncpg.create_pool(
             url,
             min_size=0,
@@ -85,8 +100,15 @@ class Database:
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:
         with translate_errors():
-            async with self._pool.acquire(timeout=_ACQUIRE_TIMEOUT) as connection:
-                yield connection
+            if is_clients := _serving_client.get():
+                async with asyncio.timeout(_ACQUIRE_TIMEOUT):
+                    await self._clients_share.acquire()
+            try:
+                async with self._pool.acquire(timeout=_ACQUIRE_TIMEOUT) as connection:
+                    yield connection
+            finally:
+                if is_clients:
+                    self._clients_share.release()
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Connection]:

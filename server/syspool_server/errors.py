@@ -11,6 +11,7 @@ SyspoolError
     │   ├── TooLarge        413
     │   └── Unstorable      Postgres refused a value
     ├── InvalidPlaybook     422, with the diagnostics
+    ├── Overloaded          429, worth a retry
     ├── NotConfigured       503, until the server has a token
     ├── Undecided           503, until a system worker answers; worth a retry
     └── DatabaseUnavailable 503, worth a retry
@@ -73,6 +74,14 @@ class Unstorable(InvalidField):
 
 class InvalidPlaybook(Refusal):
     status = 422
+
+
+class Overloaded(Refusal):
+    status = 429
+
+    def __init__(self, why: str) -> None:
+        message = f"{why}; try again soon"
+        super().__init__(message, {"code": "overloaded", "message": message}, retry_after=1)
 
 
 class NotConfigured(Refusal):

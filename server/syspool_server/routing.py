@@ -1,6 +1,7 @@
 """What every route has in common: the token, bounded and exact bodies, replies and refusals.
 
-The order of checks is NoETL's: method (405), then token (503, 403), then body (413, 422).
+The order of checks is NoETL's: method (405), then token (503, 403), then body (413, 422). A 429
+can come before either.
 """
 
 import asyncio
@@ -14,14 +15,15 @@ from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
 from syspool_protocol import exact_json, wire
-from syspool_server import access
-from syspool_server.callers import caller_of
+from syspool_server import access, admission
+from syspool_server.callers import OPERATOR, Caller, caller_of
+from syspool_server.database import for_a_client
 from syspool_server.errors import (
     InvalidField,
     Refusal,
     TooLarge,
 )
-from syspool_server.services import services_of
+from syspool_server.services import Services, services_of
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
@@ -31,17 +33,22 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 
 _DECODE_INLINE_BYTES = 256 * 2**10  # more would hold up other requests
 _MAX_FAULTS = 20
+_BODY_SECONDS = 120  # a body that never ends would keep its place for ever
 
 
 async def read_body(request: Request, limit: int) -> bytes:
     chunks = []
     size = 0
     try:
-        async for chunk in request.stream():
-            size += len(chunk)
-            if size > limit:
-                raise TooLarge((), f"is larger than {limit} bytes")
-            chunks.append(chunk)
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                size += len(chunk)
+                if size > limit:
+                    raise TooLarge((), f"is larger than {limit} bytes")
+                request.state.visit.hold(size)
+                chunks.append(chunk)
+    except TimeoutError:
+        raise InvalidField((), f"did not arrive within {_BODY_SECONDS} s") from None
     except ClientDisconnect:
         raise InvalidField((), "was cut short") from None
     return b"".join(chunks)
@@ -82,16 +89,34 @@ class _GuardedRoute(APIRoute):
 
         async def guarded(request: Request) -> Response:
             services = await services_of(request)
-            if open_to_tenants:
-                request.state.caller = await access.identify(services, request)
-            else:
+            with admission.Visit(services.admission) as visit:
+                request.state.visit = visit
+                if open_to_tenants:
+                    with for_a_client():
+                        request.state.caller = await _admit_client(services, request, visit)
+                        return await read_and_handle(request)
                 request.state.caller = access.require_operator(services, request)
+                visit.enter(admission.WORKERS)
+                return await read_and_handle(request)
+
+        async def read_and_handle(request: Request) -> Response:
             if self.body_field is not None:
                 raw = await read_body(request, wire.MAX_BODY_BYTES)
                 request = _DecodedRequest(request, raw, await decode_body(raw) if raw else None)
             return await handle(request)
 
         return guarded
+
+
+async def _admit_client(services: Services, request: Request, visit: admission.Visit) -> Caller:
+    if access.is_from_operator(services, request):
+        visit.enter(admission.OPERATOR)
+        return OPERATOR
+    visit.enter(admission.room_of_token(request.headers["authorization"]))
+    visit.enter(admission.TENANTS)
+    caller = await access.identify(services, request)
+    visit.enter(admission.room_of_tenant(str(caller.tenant)))
+    return caller
 
 
 def guarded_router(tag: str) -> APIRouter:
@@ -102,6 +127,7 @@ def guarded_router(tag: str) -> APIRouter:
         strict_content_type=False,
         responses={
             403: {"description": "The token is missing or wrong"},
+            429: {"description": "Too much is under way; retry"},
             503: {"description": "The server has no token, or Postgres is unavailable"},
         },
     )

@@ -8,6 +8,7 @@ from typing import Annotated, Any, cast
 from fastapi import Depends, Request
 
 from syspool_protocol.batching import Batcher, Item, Result
+from syspool_server.admission import Admission
 from syspool_server.broker import Broker
 from syspool_server.database import Database
 from syspool_server.decisions import Decisions
@@ -25,6 +26,7 @@ class Services:
     wakeups: Wakeups
     decisions: Decisions
     metrics: Metrics = field(default_factory=Metrics)
+    admission: Admission = field(default_factory=Admission)
     # For the subjects of the server's events. It may lag: every shard is read.
     shard_count: int = 1
     # Where the next claim resumes its walk over blocked executions. Any value is correct.
