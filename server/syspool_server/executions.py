@@ -45,7 +45,8 @@ async def execute(body: wire.ExecuteRequest, caller: Calling, services: Injected
         await find_execution(services, caller, body.parent_execution_id)
     pool = await choose_pool(services, caller, entry)
     order = Order(entry, payload, caller, pool, body.parent_execution_id)
-    started = await services.batched(_start_all, order)
+    async with services.backlog.room_for_one(order.tenant):
+        started = await services.batched(_start_all, order)
     await started.notify(services)
     return reply(wire.ExecutionStarted(execution_id=started.execution_id))
 

@@ -16,6 +16,7 @@ from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_server import upkeep
 from syspool_server.app import create_app
+from syspool_server.backlog import Backlog
 from syspool_server.broker import Broker
 from syspool_server.certificate import listening_context
 from syspool_server.database import Database
@@ -75,7 +76,8 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
             broker = Broker(settings, settings.server_url or url)
             wakeups = Wakeups(settings.database_url)
             decisions = Decisions(broker, settings.decision_cache_seconds)
-            services = Services(settings, database, broker, wakeups, decisions)
+            backlog = Backlog(database, settings.max_unfinished)
+            services = Services(settings, database, broker, wakeups, decisions, backlog)
             tasks.start("broker", broker.run())
             tasks.start("wakeups", services.wakeups.run())
             await register_shipped(services)

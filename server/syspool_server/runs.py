@@ -49,7 +49,10 @@ async def retry_run(execution_id: wire.Id, caller: Calling, services: Injected) 
     # The operator's retry of a tenant's run is still that tenant's.
     starter = Caller(execution["tenant"], caller.subject, caller.roles)
     pool = await choose_pool(services, caller, entry)
-    async with services.database.transaction() as connection:
+    async with (
+        services.backlog.room_for_one(starter.tenant),
+        services.database.transaction() as connection,
+    ):
         row = await connection.fetchrow(_SQL["lock"], execution_id)
         if row is None:
             raise _not_a_run(execution_id)

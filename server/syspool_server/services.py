@@ -9,6 +9,7 @@ from fastapi import Depends, Request
 
 from syspool_protocol.batching import Batcher, Item, Result
 from syspool_server.admission import Admission
+from syspool_server.backlog import Backlog
 from syspool_server.broker import Broker
 from syspool_server.database import Database
 from syspool_server.decisions import Decisions
@@ -25,6 +26,7 @@ class Services:
     broker: Broker
     wakeups: Wakeups
     decisions: Decisions
+    backlog: Backlog
     metrics: Metrics = field(default_factory=Metrics)
     admission: Admission = field(default_factory=Admission)
     # For the subjects of the server's events. It may lag: every shard is read.

@@ -28,6 +28,7 @@ VARIABLES = {
     "stream_replicas": "SYSPOOL_STREAM_REPLICAS",
     "extra_pools": "SYSPOOL_EXTRA_POOLS",
     "decision_cache_seconds": "SYSPOOL_DECISION_CACHE_SECONDS",
+    "max_unfinished": "SYSPOOL_MAX_UNFINISHED",
 }
 
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -53,6 +54,7 @@ class ServerSettings(BaseModel, frozen=True, extra="forbid"):
     stream_replicas: int = Field(1, ge=1, le=5)  # JetStream allows no more
     extra_pools: ExtraPools = ()
     decision_cache_seconds: float = Field(5, ge=0, le=300)
+    max_unfinished: int = Field(10_000, ge=1, le=10**9)  # executions of one tenant
     shipped_playbooks: Path = Field(default_factory=shipped_playbooks)
 
     @classmethod

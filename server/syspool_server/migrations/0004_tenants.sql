@@ -50,6 +50,7 @@ alter table noetl.execution
     add started_by text not null default 'operator';
 
 create index execution_of_tenant on noetl.execution (tenant, execution_id) where tenant is not null;
+create index execution_unfinished on noetl.execution (coalesce(tenant, '')) where status = 'RUNNING';
 
 alter table noetl.command
     add tenant text,

@@ -6,7 +6,8 @@ from urllib.parse import urlsplit
 
 from syspool_server import admission
 from syspool_server.http_protocol import MAX_HEAD_BYTES
-from tests.support.tenants import refusal_of
+from tests.support.control_plane import playbook
+from tests.support.tenants import refusal_of, tenants_of
 from tests.support.waiting import async_wait_until
 
 MIB = 2**20
@@ -93,6 +94,36 @@ async def test_bodies_under_way_are_bounded_and_small_ones_still_pass(server):
         assert set(crowd.answers) == {429}
         assert await accepts(server)
     await async_wait_until(lambda: accepts(server, padding="x" * MIB), "the bytes to be given up")
+
+
+async def test_unfinished_executions_are_bounded_for_each_tenant(start, nats_url):
+    server = await start(max_unfinished=3)
+
+    async def fill(client, path, most):
+        """A count that overlaps a start can see it twice, so the last places may come late."""
+        await client.post("catalog/register", content=playbook(path))
+        accepted = []
+
+        async def is_full():
+            starts = (client.try_post("execute", path=path) for _ in range(most + 5))
+            replies = await asyncio.gather(*starts)
+            accepted.extend(each.json()["execution_id"] for each in replies if each.is_success)
+            return len(accepted) >= most
+
+        await async_wait_until(is_full)
+        assert len(accepted) == most
+        return accepted
+
+    async with tenants_of(server, nats_url) as tenants:
+        acme = await tenants.create("acme")
+        first, _, _ = await fill(acme, "acme/hello", 3)
+        refused = await acme.try_post("execute", path="acme/hello")
+        assert "the tenant acme has 3 unfinished executions" in refusal_of(refused, 429)
+        await fill(server, "shop/hello", 30)
+
+        await acme.post(f"executions/{first}/cancel")
+        await async_wait_until(lambda: accepts(acme, "execute", path="acme/hello"), "room for one")
+        assert not await accepts(acme, "execute", path="acme/hello")
 
 
 async def test_endless_headers_are_cut_off(server):
