@@ -111,7 +111,13 @@ workflow:
     next:
       - step: claim
         when: "{{ claim.claimed and not job.resident and ctx.batches < workload.max_batches }}"
-      - step: end
+      - step: rest
+
+  # A pass costs much the same for 5 rows as for 100, so under a steady trickle let some gather.
+  - step: rest
+    when: "{{ job.resident and 4 <= claim.claimed < workload.batch / 10 }}"
+    tool: {kind: python, code: "import time; time.sleep(0.03)"}
+    next: end
 
   - step: end
     tool:

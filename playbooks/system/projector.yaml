@@ -77,7 +77,13 @@ workflow:
     next:
       - step: pull
         when: "{{ not job.resident and ctx.shards and ctx.batches < workload.max_batches }}"
-      - step: end
+      - step: rest
+
+  # A pass costs much the same for 5 events as for 200, so under a steady trickle let some gather.
+  - step: rest
+    when: "{{ job.resident and 2 <= pull.count < workload.batch / 5 }}"
+    tool: {kind: python, code: "import time; time.sleep(0.1)"}
+    next: end
 
   - step: end
     tool:

@@ -3,8 +3,9 @@
 A name is resolved once for a connection, and the socket is opened to one of the addresses that
 were judged, so a second answer from DNS has nothing to change. TLS and `Host` still see the name.
 
-Requests go straight to httpcore. httpx's client would add what a sandbox must not have: a cookie
-jar shared between executions, proxies from the environment, and unchecked redirects.
+Requests and responses are httpx's models, whose URLs the guards judge. aiohttp carries them, at a
+quarter of the cost of httpx's own client. All that it would do by itself is switched off: cookies,
+proxies from the environment, redirects, decompression and retries.
 """
 
 import asyncio
@@ -14,21 +15,31 @@ import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from typing import Literal
 
-import httpcore
+import aiohttp
 import httpx
+import yarl
+from aiohttp.abc import AbstractResolver, ResolveResult
+from aiohttp.http import HttpProcessingError
 
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.tls import trusting_the_server
-from syspool_worker.origins import AddressKind, is_address, kind_of_address
+from syspool_worker.origins import AddressKind, kind_of_address
 
 Resolve = Callable[[str, int], Awaitable[Sequence[str]]]
 # What a name may resolve to. The syspool server is wherever the operator has put it.
 Reach = Literal["public", "private", "server"]
 
-TRANSPORT_ERRORS = (httpcore.NetworkError, httpcore.ProtocolError, httpcore.TimeoutException)
-
-_SECONDS_BEFORE_THE_NEXT_ADDRESS = 2
 _KEEP_ALIVE_SECONDS = 3  # uvicorn drops an idle connection after 5 s; a request must not race that
+_MOST_HEADER_BYTES = 64 * 1024
+_AUTOMATIC_HEADERS = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
+
+
+class ExchangeFailed(SyspoolError):
+    """There was no connection, or it broke. The message is the operating system's reason."""
+
+
+class NotHttp(ExchangeFailed):
+    """The message may quote what the other side sent."""
 
 
 class AddressRefused(SyspoolError):
@@ -60,11 +71,11 @@ class Connections:
     def __init__(self, resolve: Resolve = resolve_name, server_ca: str | None = None) -> None:
         self._resolve = resolve
         self._server_ca = server_ca
-        self._pools: dict[tuple[Reach, bool], httpcore.AsyncConnectionPool] = {}
+        self._sessions: dict[tuple[Reach, bool], aiohttp.ClientSession] = {}
 
     async def close(self) -> None:
-        for pool in self._pools.values():
-            await pool.aclose()
+        for session in self._sessions.values():
+            await session.close()
 
     @contextlib.asynccontextmanager
     async def send(
@@ -72,78 +83,104 @@ class Connections:
     ) -> AsyncIterator[httpx.Response]:
         """One exchange, whose body is read inside the block. The caller bounds its time."""
         url = request.url
-        target = httpcore.URL(
-            scheme=url.raw_scheme, host=url.raw_host, port=url.port, target=url.raw_path
-        )
-        pool = self._pool(reach, verify and url.scheme == "https")
-        async with pool.stream(
-            request.method, target, headers=request.headers.raw, content=request.content
-        ) as reply:
-            yield httpx.Response(reply.status, headers=reply.headers, stream=_Body(reply))
+        session = self._session(reach, verify and url.scheme == "https")
+        # `encoded` keeps the target as it was checked.
+        target = yarl.URL(f"{url.scheme}://{(url.netloc + url.raw_path).decode()}", encoded=True)
+        headers = [(name.decode(), value.decode()) for name, value in request.headers.raw]
+        try:
+            async with session.request(
+                request.method,
+                target,
+                headers=headers,
+                data=request.content or None,
+                allow_redirects=False,
+            ) as reply:
+                yield httpx.Response(reply.status, headers=reply.raw_headers, stream=_Body(reply))
+        except (aiohttp.ClientResponseError, HttpProcessingError) as error:
+            raise NotHttp(" ".join(error.message.split())) from error
+        except aiohttp.ClientError as error:
+            raise ExchangeFailed(_root_cause(error)) from error
 
-    def _pool(self, reach: Reach, verify: bool) -> httpcore.AsyncConnectionPool:
-        # A connection is reused only by requests that could have opened it themselves. That also
-        # keeps a crowd of other requests from evicting the residents' connections to the server.
-        if (reach, verify) not in self._pools:
-            self._pools[reach, verify] = httpcore.AsyncConnectionPool(
-                ssl_context=self._trust(reach, verify),
-                max_connections=None,
-                max_keepalive_connections=32,
-                keepalive_expiry=_KEEP_ALIVE_SECONDS,
-                network_backend=_CheckedSockets(self._resolve, reach),
+    def _session(self, reach: Reach, verify: bool) -> aiohttp.ClientSession:
+        # A connection is reused only by requests that could have opened it themselves.
+        if (reach, verify) not in self._sessions:
+            connector = aiohttp.TCPConnector(
+                resolver=_CheckedNames(self._resolve, reach),
+                use_dns_cache=False,
+                ssl=self._trust(reach) if verify else False,
+                limit=0,
+                keepalive_timeout=_KEEP_ALIVE_SECONDS,
             )
-        return self._pools[reach, verify]
+            self._sessions[reach, verify] = aiohttp.ClientSession(
+                connector=connector,
+                cookie_jar=aiohttp.DummyCookieJar(),
+                trust_env=False,
+                auto_decompress=False,
+                skip_auto_headers=_AUTOMATIC_HEADERS,
+                timeout=aiohttp.ClientTimeout(),
+                max_line_size=_MOST_HEADER_BYTES,
+                max_field_size=_MOST_HEADER_BYTES,
+                middlewares=[_only_once],
+            )
+        return self._sessions[reach, verify]
 
-    def _trust(self, reach: Reach, verify: bool) -> ssl.SSLContext:
-        if verify and reach == "server":
+    def _trust(self, reach: Reach) -> ssl.SSLContext:
+        if reach == "server":
             return trusting_the_server(self._server_ca)
-        # Loading the trusted roots is slow, so plain HTTP does without.
-        return httpx.create_ssl_context(verify=verify)
+        return httpx.create_ssl_context()
 
 
 class _Body(httpx.AsyncByteStream):
-    def __init__(self, reply: httpcore.Response) -> None:
+    def __init__(self, reply: aiohttp.ClientResponse) -> None:
         self._reply = reply
 
     def __aiter__(self) -> AsyncIterator[bytes]:
-        return self._reply.aiter_stream()
+        return self._reply.content.iter_any()
 
 
-class _CheckedSockets(httpcore.AsyncNetworkBackend):
+class _CheckedNames(AbstractResolver):
+    """An address never comes here. It is in a grant only if the operator wrote that very one."""
+
     def __init__(self, resolve: Resolve, reach: Reach) -> None:
         self._resolve = resolve
         self._reach = reach
-        self._sockets = httpcore.AnyIOBackend()
 
-    async def connect_tcp(
-        self,
-        host: str,
-        port: int,
-        timeout: float | None = None,
-        local_address: str | None = None,
-        socket_options: Iterable[httpcore.SOCKET_OPTION] | None = None,
-    ) -> httpcore.AsyncNetworkStream:
-        *earlier, last = await self._addresses(host, port)
-        for address in earlier:
-            with contextlib.suppress(httpcore.ConnectError, httpcore.ConnectTimeout):
-                return await self._sockets.connect_tcp(
-                    address, port, _SECONDS_BEFORE_THE_NEXT_ADDRESS
-                )
-        return await self._sockets.connect_tcp(last, port)
-
-    async def _addresses(self, host: str, port: int) -> Sequence[str]:
-        if is_address(host):  # it is in the grant only if the operator wrote this very address
-            return [host]
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
+    ) -> list[ResolveResult]:
         try:
             addresses = await self._resolve(host, port)
         except (OSError, UnicodeError) as error:
-            raise httpcore.ConnectError(f"cannot resolve {host}") from error
+            raise ExchangeFailed(f"cannot resolve {host}: {_root_cause(error)}") from error
         check_addresses(host, addresses, self._reach)
-        return addresses
+        return [
+            ResolveResult(
+                hostname=host,
+                host=address,
+                port=port,
+                family=socket.AF_INET6 if ":" in address else socket.AF_INET,
+                proto=0,
+                flags=socket.AI_NUMERICHOST,
+            )
+            for address in addresses
+        ]
+
+    async def close(self) -> None:
+        """It holds nothing."""
 
 
-def root_cause(error: BaseException) -> str:
-    """httpcore wraps the operating system's reason in layers that say less."""
+async def _only_once(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """aiohttp would repeat a request whose connection broke. That is for a retry rule to say."""
+    try:
+        return await send(request)
+    except aiohttp.ClientConnectionError as error:
+        raise ExchangeFailed(_root_cause(error)) from error
+
+
+def _root_cause(error: BaseException) -> str:
+    """The operating system's reason comes wrapped in layers that say less."""
     reason = str(error) or type(error).__name__
     while (inner := error.__cause__ or error.__context__) is not None:
         error = inner

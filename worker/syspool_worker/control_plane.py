@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from syspool_protocol import tracing, wire
 from syspool_protocol.exact_json import MalformedJson
-from syspool_protocol.tls import trusting_the_server
+from syspool_worker.connections import Connections, ExchangeFailed
 from syspool_worker.dialect import Dialect
 from syspool_worker.errors import ServerRefused, ServerUnavailable
 from syspool_worker.syspool_dialect import SyspoolDialect
@@ -23,16 +23,9 @@ _TEMPORARY_STATUSES = (401, 403, 408, 429, 502, 503, 504)
 
 class ControlPlane:
     def __init__(self, url: str, token: str, ca_file: str | None = None) -> None:
-        self._url = url
-        self._client = httpx.AsyncClient(
-            base_url=url,
-            headers={"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
-            timeout=_TIMEOUT_SECONDS,
-            limits=httpx.Limits(max_connections=None, keepalive_expiry=3),
-            # Loading the trusted roots is slow, so plain HTTP does without.
-            verify=not url.startswith("http://") and trusting_the_server(ca_file),
-            trust_env=False,  # the token must not travel through a proxy
-        )
+        self._url = url.rstrip("/")
+        self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        self._connections = Connections(server_ca=ca_file)
         self.dialect: Dialect = SyspoolDialect(self)
         self.identified = asyncio.Event()  # until then, `dialect` is a guess
 
@@ -54,7 +47,7 @@ class ControlPlane:
         self.identified.set()
 
     async def close(self) -> None:
-        await self._client.aclose()
+        await self._connections.close()
 
     async def post(self, route: str, request: wire.Message, reply: type[wire.M]) -> wire.M:
         body = wire.encode(request)
@@ -85,11 +78,16 @@ class ControlPlane:
         body: bytes | None = None,
         headers: dict[str, str] | None = None,
     ) -> httpx.Response:
-        headers = tracing.carrier() | (headers or {})
+        headers = self._headers | tracing.carrier() | (headers or {})
+        request = httpx.Request(method, self._url + route, headers=headers, content=body)
         try:
-            response = await self._client.request(method, route, content=body, headers=headers)
-        except httpx.HTTPError as error:
-            reason = str(error) or type(error).__name__
+            async with (
+                asyncio.timeout(_TIMEOUT_SECONDS),
+                self._connections.send(request, "server") as response,
+            ):
+                await response.aread()
+        except (ExchangeFailed, TimeoutError) as error:
+            reason = str(error) or f"no answer within {_TIMEOUT_SECONDS} s"
             raise ServerUnavailable(f"cannot reach the server at {self._url}: {reason}") from error
         if response.is_success or response.status_code == httpx.codes.NOT_MODIFIED:
             return response

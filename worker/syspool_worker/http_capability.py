@@ -15,13 +15,7 @@ from syspool_worker import http_guards as guards
 from syspool_worker import spans
 from syspool_worker.bodies import decode_for_guest, read_bounded
 from syspool_worker.budget import Budget
-from syspool_worker.connections import (
-    TRANSPORT_ERRORS,
-    AddressRefused,
-    Connections,
-    Reach,
-    root_cause,
-)
+from syspool_worker.connections import AddressRefused, Connections, ExchangeFailed, Reach
 from syspool_worker.errors import Denied, EffectFailed, InvalidRequest
 from syspool_worker.grant import Grant
 from syspool_worker.http_guards import SECRET_URL_PREFIX, origin_of_url
@@ -90,8 +84,8 @@ class HttpCapability:
         except TimeoutError:
             message = f"{target} did not finish within {request.timeout:g} s"
             error = ToolError("timeout", "TIMEOUT", message, retryable=True)
-        except TRANSPORT_ERRORS as failure:
-            message = f"{target} failed: {root_cause(failure)}"
+        except ExchangeFailed as failure:
+            message = f"{target} failed: {failure}"
             error = ToolError("http", "CONNECTION_FAILED", message, retryable=True)
         except AddressRefused as refusal:
             error = _address_denial(refusal, exchange, request, grant).error

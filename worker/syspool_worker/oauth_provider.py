@@ -7,13 +7,12 @@ import time
 from typing import Annotated, Literal
 from urllib.parse import quote_plus, urlencode
 
-import httpcore
 import httpx
 from pydantic import BaseModel, Field, ValidationError
 
 from syspool_protocol.credential_wire import MOST_SECONDS
 from syspool_worker.bodies import read_bounded
-from syspool_worker.connections import TRANSPORT_ERRORS, AddressRefused, Connections, root_cause
+from syspool_worker.connections import AddressRefused, Connections, ExchangeFailed, NotHttp
 from syspool_worker.errors import Denied, EffectFailed
 from syspool_worker.grant import OAuthClient
 from syspool_worker.origins import origin_of
@@ -107,10 +106,10 @@ async def _send(
             return response.status_code, await read_bounded(response, _MOST_REPLY_BYTES)
     except TimeoutError:
         reason = f"it did not answer within {EXCHANGE_SECONDS} s"
-    except httpcore.ProtocolError:
+    except NotHttp:
         reason = "its answer is not HTTP"
-    except TRANSPORT_ERRORS as error:
-        reason = root_cause(error)
+    except ExchangeFailed as error:
+        reason = str(error)
     except AddressRefused as refusal:
         remedy = "the policy would need `private: true` under its `oauth2`, or else the address"
         raise Denied(

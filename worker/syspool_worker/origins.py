@@ -61,10 +61,6 @@ def bare_origin(text: str) -> str:
     return origin
 
 
-def is_address(host: str) -> bool:
-    return _as_address(host) is not None
-
-
 def _as_address(host: str) -> IPv4Address | IPv6Address | None:
     try:
         return ip_address(host)

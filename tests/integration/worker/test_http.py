@@ -91,6 +91,20 @@ async def test_a_bad_status_has_both_a_result_and_an_error(world, status, retrya
     assert "why" in outcome.error.message
 
 
+async def test_a_request_whose_connection_breaks_is_not_sent_again():
+    def hang_up(_):
+        raise ConnectionResetError
+
+    with RecordingSite(keep_alive=True) as site:
+        site.routes["/break"] = hang_up
+        world = World(site, site, site, site)
+        assert (await world.call(site.url)).error is None  # so that the connection is a reused one
+        error = (await world.call(f"{site.url}/break", method="PUT")).error
+        await world.http.close()
+    assert (error.code, error.retryable) == ("CONNECTION_FAILED", True)
+    assert len(site.hits("/break")) == 1
+
+
 async def test_a_refused_connection_is_worth_a_retry(world):
     error = (await world.call(world.closed)).error
     assert (error.code, error.retryable) == ("CONNECTION_FAILED", True)
