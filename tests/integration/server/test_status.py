@@ -99,3 +99,39 @@ async def test_pools_show_their_workers_and_commands(server):
         ("shared", 1, 2, 1),
     ]
     assert 0 < found["pools"][1]["oldest_seconds"] < 60
+
+
+async def test_a_scrape_reports_an_outage_and_leaves_out_what_it_cannot_know(
+    server, nats_server, postgres
+):
+    async def samples():
+        text = (await server.http.get("/metrics")).raise_for_status().text
+        return dict(line.rsplit(" ", 1) for line in text.splitlines() if line[0] != "#")
+
+    await server.sql.execute(
+        """insert into noetl.outbox (event_id, payload, status)
+           values (1, '{}', 'PARKED'), (2, '{}', 'PENDING'), (3, '{}', 'FAILED')"""
+    )
+    await server.post("internal/events/project", events=[{"event_id": "x"}], set_aside=True)
+    found = await samples()
+    assert (found["syspool_outbox_pending_rows"], found["syspool_outbox_parked_rows"]) == (
+        "2.0",
+        "1.0",
+    )
+    assert found["syspool_server_events_set_aside_total"] == "1.0"
+    assert found['syspool_projection_lag_events{shard="0"}'] == "0.0"
+
+    async def is_down(dependency):
+        return (await samples())[
+            f'syspool_server_dependency_up{{dependency="{dependency}"}}'
+        ] == "0.0"
+
+    nats_server.kill()
+    await async_wait_until(lambda: is_down("nats"))
+    assert 'syspool_projection_lag_events{shard="0"}' not in await samples()
+    postgres.stop()
+    try:
+        assert await is_down("postgres")
+        assert "syspool_outbox_pending_rows" not in await samples()
+    finally:
+        postgres.start()
