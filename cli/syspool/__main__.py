@@ -20,6 +20,7 @@ from syspool._commands import (
     history,
     keda,
     outbox,
+    status,
     token,
     upkeep,
 )
@@ -50,6 +51,8 @@ app.add_typer(keda.keda, name="keda")
 app.add_typer(outbox.outbox, name="outbox")
 app.add_typer(outbox.events, name="events")
 app.add_typer(token.token, name="token")
+app.command()(status.status)
+app.command()(status.doctor)
 app.command()(upkeep.schedules)
 app.command()(upkeep.incidents)
 

@@ -30,7 +30,7 @@ _RETRY_SECONDS = 0.5
 
 
 class Client:
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, timeout: httpx.Timeout | float = _TIMEOUT) -> None:
         if not (endpoint.token.isascii() and endpoint.token.isprintable()):
             raise InputError("the API token holds characters that cannot go in an HTTP header")
         try:
@@ -46,7 +46,7 @@ class Client:
         self._http = httpx.Client(
             base_url=url,
             headers=headers,
-            timeout=_TIMEOUT,
+            timeout=timeout,
             # The token must not travel through a proxy that the environment happens to name.
             trust_env=False,
             verify=url.scheme == "https" and trusting_the_server(endpoint.ca_file),

@@ -1,0 +1,41 @@
+"""`syspool status` and `syspool doctor`: how the installation is doing, and what to mend."""
+
+from typing import Annotated
+
+import typer
+
+from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
+from syspool._console import answer_json
+
+
+def status(as_json: AsJson = False) -> None:
+    """Show the workers and their playbook versions, the outbox and the projector's lag."""
+    from syspool import _status_screen
+    from syspool._client import Client
+    from syspool._discovery import find_server
+    from syspool_protocol import exact_json
+    from syspool_protocol.status_wire import Status
+
+    with Client(find_server()) as client:
+        found = client.get("/api/status", Status)
+        if as_json:
+            answer_json(exact_json.dumps(found))
+        else:
+            _status_screen.show(found, client.parked_rows())
+
+
+def doctor(
+    pool: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The pool that a worker here would serve.")
+    ] = None,
+    policy: PolicyFile = None,
+    bootstrap: BootstrapPath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check these settings and the installation that they lead to, and name what is wrong."""
+    from syspool._doctor_installation import examine_installation
+    from syspool._doctor_settings import examine_settings
+    from syspool._findings import report
+
+    findings = [*examine_settings(pool, policy, bootstrap), *examine_installation()]
+    exit_with(report(findings, as_json=as_json))
