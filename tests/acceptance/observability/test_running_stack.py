@@ -1,12 +1,14 @@
-"""Traces and metrics of one `syspool up`. The collector and the playbooks' site are doubles."""
+"""One `syspool up` as its operator sees it. The collector and the playbooks' site are doubles."""
 
 import json
+import re
 import secrets
 
 import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support.alert_rules import MANUAL, RULES, selectors
 from tests.support.collector import Collector
 from tests.support.command import Shell
 from tests.support.compositions import composition, gets, task
@@ -15,6 +17,7 @@ from tests.support.recording_site import RecordingSite, Reply
 from tests.support.waiting import wait_until
 
 CALLER = "00f067aa0ba902b7"
+PUBLISHER = "system/outbox_publisher"
 METRICS_TOKEN = "for-prometheus-alone"
 POLICY = """
 version: 1
@@ -93,14 +96,18 @@ def worker_url(up, name):
     return next(json.loads(line)["url"] for line in log.splitlines() if '"listening"' in line)
 
 
-def scrape(url, token=METRICS_TOKEN):
-    """Each sample's value, by its name and its labels' values in the order of their names."""
-    headers = {"Authorization": f"Bearer {token}"}
+def samples_at(url):
+    headers = {"Authorization": f"Bearer {METRICS_TOKEN}"}
     reply = httpx.get(f"{url}/metrics", headers=headers, trust_env=False, verify=False, timeout=30)
+    families = text_string_to_metric_families(reply.raise_for_status().text)
+    return [sample for family in families for sample in family.samples]
+
+
+def scrape(url):
+    """Each sample's value, by its name and its labels' values in the order of their names."""
     return {
         (sample.name, *(value for _, value in sorted(sample.labels.items()))): sample.value
-        for family in text_string_to_metric_families(reply.raise_for_status().text)
-        for sample in family.samples
+        for sample in samples_at(url)
     }
 
 
@@ -251,3 +258,57 @@ def test_the_servers_labels_hold_no_client_text_and_its_token_opens_nothing_else
     assert api.get("/metrics").status_code == 200
     for path, token in [("/metrics", "wrong"), ("/api/status", METRICS_TOKEN)]:
         assert api.get(path, headers={"Authorization": f"Bearer {token}"}).status_code == 403
+
+
+def test_the_alert_rules_and_the_manual_name_the_metrics_that_exist(up, api):
+    system_worker = worker_url(up, "worker-system-1")
+    wait_until(lambda: ("syspool_worker_resident_version", PUBLISHER) in scrape(system_worker))
+    samples = samples_at(up.env["NOETL_SERVER_URL"]) + samples_at(system_worker)
+    for alert, rule in RULES.items():
+        labels = {"job", "namespace", "instance"}  # Prometheus adds these
+        for name, matchers in selectors(rule["expr"]):
+            series = [sample.labels for sample in samples if sample.name == name]
+            assert series, (alert, name)
+            labels |= series[0].keys()
+            for label, operator, value in matchers:
+                values = {each[label] for each in series}
+                assert operator == "=~" or value in values, (alert, label)
+        grouped = re.findall(r"\w+", " ".join(re.findall(r"by \((.*?)\)", rule["expr"])))
+        quoted = re.findall(r"\$labels\.(\w+)", rule["annotations"]["summary"])
+        assert {*grouped, *quoted} <= labels, alert
+
+    ours = (s.name for s in samples if s.name.startswith("syspool_") and "_created" not in s.name)
+    exported = {re.sub(r"_(bucket|count|sum)$", "", name) for name in ours}
+    assert set(re.findall(r"`(syspool_\w+)`", MANUAL)) == exported
+
+
+def test_status_and_doctor_show_a_reload_and_a_parked_row(up, api, shell):
+    source = api.post("/api/catalog/resource", json={"path": PUBLISHER}).json()["content"]
+    assert register(api, source + "# again\n")["version"] == 2
+    up.execute("insert into noetl.outbox (event_id, subject, payload) values (1, 'a b', '{}')")
+
+    def shown():
+        status = api.get("/api/status").json()
+        held = [each for worker in status["workers"] for each in worker["playbooks"]]
+        reloaded = {"path": PUBLISHER, "version": 2, "resident": True}
+        return status["outbox"]["parked"] and reloaded in held
+
+    wait_until(shown)
+    screen = shell.run("status").stdout
+    for line in (
+        r"outbox +\d+ pending.*, 1 parked",
+        r"projection +lag \d",
+        r"\S+ +shared +online",
+        rf"{PUBLISHER} +2 +resident +1$",
+        r"PARKED ROW +ERROR\n\d+ .*a b",
+    ):
+        assert re.search(f"^{line}", screen, re.M), screen
+    assert json.loads(shell.run("status", "--json").stdout)["outbox"]["parked"] == 1
+
+    well = shell.run("doctor", "--json", **up.env)
+    report = json.loads(well.stdout)
+    assert (well.returncode, report["ok"]) == (0, True), report
+    assert [f["message"] for f in report["findings"] if f["level"] == "warning"] == ["1 parked"]
+    refused = shell.run("doctor", SYSPOOL_TOKEN="wrong")
+    assert refused.returncode == 1
+    assert re.search(r"^error +token +the server answered 403", refused.stdout, re.M)
