@@ -22,6 +22,7 @@ def up(data: Path, *, port: int, workers: int, policy: Path | None, bootstrap: P
         note(
             "syspool is ready; Ctrl-C stops it\n"
             f"  server     {stack.url}  (API reference at /docs)\n"
+            f"  console    {stack.url}/  (sign in with the token in the variables)\n"
             f"  workers    {pools}\n"
             f"  variables  {stack.folder.env_file}\n"
             f"  logs       {stack.folder.run}"

@@ -17,6 +17,7 @@ from syspool_compiler.compiled import CompiledPlaybook
 from syspool_compiler.confined import compile_confined
 from syspool_compiler.diagnostics import CompileError, Diagnostic
 from syspool_compiler.pipeline import compile_playbook, fingerprint
+from syspool_compiler.structure import Structure
 from syspool_compiler.tool_calls import Argument, ToolCall
 from syspool_compiler.typed_files import read_model
 
@@ -27,6 +28,7 @@ __all__ = [
     "CompileError",
     "CompiledPlaybook",
     "Diagnostic",
+    "Structure",
     "ToolCall",
     "compile_confined",
     "compile_playbook",

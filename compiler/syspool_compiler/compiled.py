@@ -1,10 +1,11 @@
 """What compiling gives, whatever the kind of document."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from syspool_compiler.diagnostics import Diagnostic
 from syspool_compiler.loader import Document
 from syspool_compiler.nodes import Json, to_json
+from syspool_compiler.structure import Structure
 from syspool_compiler.tool_calls import ToolCall
 from syspool_compiler.workflow.read_identity import Identity
 from syspool_protocol.manifest import Manifest
@@ -20,6 +21,7 @@ class CompiledPlaybook:
     overrides: str | None = None  # the system playbook that it asks to replace
     overridable: bool = False
     calls: tuple[ToolCall, ...] = ()  # those with effects
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def kind(self) -> str:

@@ -17,6 +17,7 @@ from syspool_compiler.composition.plan import build_plan, number_nodes
 from syspool_compiler.composition.read_composition import read_composition
 from syspool_compiler.diagnostics import CompileError, Report
 from syspool_compiler.sites import Context
+from syspool_compiler.structure import Structure, graph_of_composition, graph_of_playbook
 from syspool_compiler.tool_calls import tool_calls
 from syspool_compiler.wasm_playbook import compile_wasm_playbook
 from syspool_compiler.workflow.lower_playbook import lower_playbook
@@ -76,8 +77,9 @@ def _compile_workflow(document: loader.Document) -> CompiledPlaybook:
     report.raise_errors()
     declared = playbook.declared_capabilities
     linked = _link(document, playbook.identity, program, declared, playbook.resident)
-    calls = (call for step in playbook.steps.values() for call in tool_calls(step, report.file))
-    return replace(linked, calls=tuple(calls))
+    calls = [call for step in playbook.steps.values() for call in tool_calls(step, report.file)]
+    structure = Structure.of(graph_of_playbook(playbook), calls, report.file)
+    return replace(linked, calls=tuple(calls), structure=structure)
 
 
 @_without_cycle_collection()
@@ -92,8 +94,11 @@ def _compile_composition(document: loader.Document, beside: Beside) -> CompiledP
     linked = _link(document, composition.identity, program, declared, Residency())
     plan = dag_plan.encode_plan(build_plan(composition, ids))
     wasm = linker.with_custom_section(linked.wasm, dag_plan.SECTION_NAME, plan)
-    calls = (call for work in composition.work for call in tool_calls(work.step, work.report.file))
-    return replace(linked, wasm=wasm, warnings=composition.diagnostics, calls=tuple(calls))
+    calls = [call for work in composition.work for call in tool_calls(work.step, work.report.file)]
+    structure = Structure.of(graph_of_composition(composition), calls, document.report.file)
+    return replace(
+        linked, wasm=wasm, warnings=composition.diagnostics, calls=tuple(calls), structure=structure
+    )
 
 
 def _link(

@@ -14,6 +14,7 @@ class ExecutionFilter(Message, frozen=True):
     path: Name | None = None
     status: Literal["RUNNING", "COMPLETED", "FAILED", "CANCELLED"] | None = None
     tenant: Name | None = None
+    top_level: bool = False  # only those without a parent, so none of a composition's calls
     before: Id | None = None  # an execution's id, to page by
     limit: int = Field(50, ge=1, le=1000)
 
@@ -39,3 +40,20 @@ class Log(Message, frozen=True):
     """
 
     entries: list[LogEntry]
+
+
+class Effect(Message, frozen=True):
+    capability: str
+    summary: str
+    step: str | None = None
+    line: int | None = None
+    outcome: Literal["ok", "failed", "denied", "unanswered"] = "unanswered"
+    duration_ms: int | None = None
+    error: str | None = None
+
+
+class Effects(Message, frozen=True):
+    """Addition, `GET /api/executions/{id}/effects`: in the order in which they were asked for."""
+
+    effects: list[Effect]
+    truncated: bool  # the journal reached its size limit, so these are only the first

@@ -18,6 +18,7 @@ class VersionSummary(Message, frozen=True):
     shipped: bool = False  # a later release may replace it
     restored_from: int | None = None  # the version that a roll back copied
     overrides: str | None = None
+    description: str | None = None  # the start of `metadata.description`
 
 
 class Versions(Message, frozen=True):

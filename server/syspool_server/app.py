@@ -19,6 +19,7 @@ from syspool_server import (
     claims,
     cleanup,
     config_routes,
+    console_pages,
     credentials,
     drives,
     executions,
@@ -28,6 +29,7 @@ from syspool_server import (
     flow_repair,
     flows,
     incidents,
+    inspections,
     objects,
     outbox,
     plugins,
@@ -39,6 +41,7 @@ from syspool_server import (
     scrape,
     status,
     tokens,
+    whoami,
     workers,
 )
 from syspool_server.errors import DatabaseUnavailable, Refusal
@@ -83,6 +86,9 @@ _PARTS = (
     flow_records,
     flow_assignments,
     flow_repair,
+    inspections,
+    whoami,
+    console_pages,
 )
 
 _probes = APIRouter(tags=["health"])
@@ -122,7 +128,13 @@ class _Api(FastAPI):
 
 
 def create_app(services: Services) -> FastAPI:
-    app = _Api(title="syspool", version=version("syspool"), redoc_url=None, telemetry=_NO_TELEMETRY)
+    app = _Api(
+        title="syspool",
+        version=version("syspool"),
+        docs_url=None,
+        redoc_url=None,
+        telemetry=_NO_TELEMETRY,
+    )
     app.state.services = services
     app.add_middleware(ObservedRequests, services.metrics)
     app.add_exception_handler(Refusal, answer_refusal)

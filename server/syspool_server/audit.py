@@ -1,18 +1,20 @@
 """Past executions: the list of them, each one's events, and what a replay needs."""
 
+import asyncio
 from typing import Annotated
 
 from fastapi import Query, Response
 
 from syspool_protocol import audit_wire, wire
-from syspool_protocol.journal import Journal
+from syspool_protocol.journal import Journal, UnreadableJournal
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller, Calling
 from syspool_server.database import load_queries
+from syspool_server.effects_summary import effects_of
 from syspool_server.errors import NotFound
 from syspool_server.executions import find_execution
 from syspool_server.routing import After, Limit, guarded_router, reply, spliced
-from syspool_server.services import Injected
+from syspool_server.services import Injected, Services
 
 router = guarded_router("executions")
 _SQL = load_queries("audit")
@@ -26,10 +28,10 @@ async def list_executions(
     await authorize(services, caller, "execution.list", wanted.path or "")
     rows = []
     if caller.tenant is None or wanted.tenant in (None, caller.tenant):
-        tenant = caller.tenant or wanted.tenant
-        rows = await services.database.fetch(
-            _SQL["list"], wanted.path, wanted.status, tenant, wanted.before, wanted.limit
-        )
+        filters = (wanted.path, wanted.status, caller.tenant or wanted.tenant, wanted.top_level)
+        async with services.database.transaction() as connection:
+            await connection.execute(_SQL["plan_for_these_filters"])
+            rows = await connection.fetch(_SQL["list"], *filters, wanted.before, wanted.limit)
     executions = [
         wire.Execution(**row, progress=0 if row["status"] == "RUNNING" else 100) for row in rows
     ]
@@ -50,14 +52,17 @@ async def read_log(
 @router.get("/api/executions/{execution_id}/journal", response_model=Journal)
 async def read_journal(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
     """All that its guest was told, as the worker recorded it."""
-    execution = await find_execution(services, caller, execution_id)
-    journal = await services.database.value(_SQL["journal"], execution_id)
-    if journal is None:
-        reason = "no worker reported one, or it has passed its retention"
-        if execution["status"] == "RUNNING":
-            reason = "it is still running"
-        raise NotFound(f"execution {execution_id} has no journal: {reason}")
-    return Response(journal, media_type="application/json")
+    return Response(await _journal(services, caller, execution_id), media_type="application/json")
+
+
+@router.get("/api/executions/{execution_id}/effects", response_model=audit_wire.Effects)
+async def list_effects(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+    """The effects in its journal, each with its step, its line and how it ended."""
+    journal = await _journal(services, caller, execution_id)
+    try:
+        return reply(await asyncio.to_thread(effects_of, journal))
+    except UnreadableJournal as error:
+        raise NotFound(f"execution {execution_id} has no effects to show: {error}") from error
 
 
 @router.get("/api/executions/{execution_id}/payload")
@@ -78,3 +83,14 @@ async def read_module(execution_id: wire.Id, caller: Calling, services: Injected
     execution = await find_execution(services, caller, execution_id)
     wasm = await services.database.value(_SQL["module"], execution["catalog_id"])
     return Response(wasm, media_type="application/wasm")
+
+
+async def _journal(services: Services, caller: Caller, execution_id: int) -> bytes:
+    execution = await find_execution(services, caller, execution_id)
+    journal: bytes | None = await services.database.value(_SQL["journal"], execution_id)
+    if journal is None:
+        reason = "no worker reported one, or it has passed its retention"
+        if execution["status"] == "RUNNING":
+            reason = "it is still running"
+        raise NotFound(f"execution {execution_id} has no journal: {reason}")
+    return journal

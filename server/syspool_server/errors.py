@@ -14,6 +14,7 @@ SyspoolError
     ├── Overloaded          429, worth a retry
     ├── NotConfigured       503, until the server has a token
     ├── Undecided           503, until a system worker answers; worth a retry
+    ├── Unanswered          503, until a worker of the pool answers; worth a retry
     └── DatabaseUnavailable 503, worth a retry
 """
 
@@ -94,6 +95,14 @@ class Undecided(Refusal):
     def __init__(self, why: str) -> None:
         message = f"the system pool must decide on a tenant's request, and has not: {why}"
         super().__init__(message, {"code": "undecided", "message": message}, retry_after=2)
+
+
+class Unanswered(Refusal):
+    status = 503
+
+    def __init__(self, pool: str, why: str) -> None:
+        message = f"only the {pool} pool can answer this, and it has not: {why}"
+        super().__init__(message, {"code": "unanswered", "message": message}, retry_after=2)
 
 
 class DatabaseUnavailable(Refusal):

@@ -7,6 +7,8 @@ import orjson
 from fastapi import Request, Response
 
 from syspool_protocol import outbox_wire, tracing
+from syspool_server.access import authorize
+from syspool_server.callers import Calling
 from syspool_server.database import Database, load_queries
 from syspool_server.routing import After, Limit, guarded_router, reply
 from syspool_server.services import Injected
@@ -88,17 +90,25 @@ async def count_pending(services: Injected) -> Response:
     return reply(outbox_wire.PendingCount(pending=pending))
 
 
+@router.get("/api/outbox/parked", response_model=outbox_wire.ParkedRows)
 @router.get("/api/internal/outbox/parked", response_model=outbox_wire.ParkedRows)
-async def list_parked(services: Injected, after: After = 0, limit: Limit = 100) -> Response:
-    """List the rows that were given up on, with their errors."""
-    rows = await services.database.fetch(_SQL["list_parked"], after, limit)
+async def list_parked(
+    caller: Calling, services: Injected, after: After = 0, limit: Limit = 100
+) -> Response:
+    """List the rows that were given up on, with their errors. A tenant's are its executions'."""
+    await authorize(services, caller, "outbox.list")
+    rows = await services.database.fetch(_SQL["list_parked"], after, limit, caller.tenant)
     return reply(outbox_wire.ParkedRows(rows=[outbox_wire.ParkedRow(**row) for row in rows]))
 
 
+@router.post("/api/outbox/retry", response_model=outbox_wire.Retried)
 @router.post("/api/internal/outbox/retry", response_model=outbox_wire.Retried)
-async def retry_parked(body: outbox_wire.RetryRequest, services: Injected) -> Response:
+async def retry_parked(
+    body: outbox_wire.RetryRequest, caller: Calling, services: Injected
+) -> Response:
     """Make parked rows pending again, with no attempts counted."""
-    retried = await services.database.value(_SQL["retry_parked"], body.outbox_ids)
+    await authorize(services, caller, "outbox.retry")
+    retried = await services.database.value(_SQL["retry_parked"], body.outbox_ids, caller.tenant)
     return reply(outbox_wire.Retried(retried=retried))
 
 

@@ -77,6 +77,7 @@ async def store(
                 playbook.overrides,
                 playbook.overridable,
                 playbook.kind,
+                playbook.structure.model_dump_json(exclude_none=True),
             )
     module = wire.ModuleRef(catalog_id=catalog_id, path=path, version=version, digest=module_digest)
     log.info("registered", path=path, version=version, digest=module_digest, shipped=shipped)

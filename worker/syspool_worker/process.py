@@ -30,6 +30,7 @@ from syspool_worker.errors import BrokerUnavailable
 from syspool_worker.failure_streaks import report_streaks
 from syspool_worker.health import Health, HealthServer
 from syspool_worker.host import Host
+from syspool_worker.inspection_lane import InspectionLane
 from syspool_worker.metrics import Metrics
 from syspool_worker.plugin_registry import PluginRegistry
 from syspool_worker.presence import Presence
@@ -116,6 +117,7 @@ class Worker:
             self._decisions = DecisionLane(
                 self._broker, modules, host, self._health, self._metrics, self._stopping
             )
+        self._inspections = InspectionLane(settings, self._broker, server, modules)
         self._reconciler = None
         if bootstrap is not None:
             self._reconciler = Reconciler(
@@ -154,6 +156,7 @@ class Worker:
             asyncio.create_task(self._presence.keep(), name="heartbeat"),
             asyncio.create_task(self._report_failing_residents(), name="failures"),
             asyncio.create_task(settings.policy.follow_file(), name="policy"),
+            asyncio.create_task(self._inspections.run(), name="inspections"),
         ]
         try:
             await self._watch(side_tasks)

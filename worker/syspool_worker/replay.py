@@ -5,7 +5,9 @@ order, so each of its requests is matched with an equal one of the original's, a
 one's outcome.
 """
 
+import math
 import random
+import time
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
@@ -34,10 +36,15 @@ class Recording:
     payload: bytes
     journal: Journal
     ended: RunResult
+    give_up_at: float = math.inf  # on the monotonic clock; a later turn raises TimeoutError
 
     @property
     def ran_out_of_cpu(self) -> bool:
         return _CPU_LIMIT in (self.ended.error or "")
+
+    def check_time(self) -> None:
+        if time.monotonic() > self.give_up_at:
+            raise TimeoutError
 
 
 @dataclass
@@ -52,6 +59,7 @@ class Replayed:
 
 def replay(module: Module, recording: Recording, return_step: str | None = None) -> Replayed:
     """`return_step` asks for that step's result in place of the playbook's."""
+    recording.check_time()
     replayed = Replayed()
     answers = _Answers(recording.journal)
     job = recording.journal.job
@@ -61,6 +69,7 @@ def replay(module: Module, recording: Recording, return_step: str | None = None)
     with _instance(module, recording) as instance:
         turn = instance.run(recording.payload, job)
         while _note(turn, replayed, budget):
+            recording.check_time()
             for request in turn.requests:
                 effect = Effect(describe(request, module.manifest), request)
                 if not answers.expect(effect.asked):

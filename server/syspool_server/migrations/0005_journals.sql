@@ -7,3 +7,9 @@ create table noetl.journal (
 );
 
 create index execution_of_entry on noetl.execution (catalog_id, execution_id);
+
+-- For the list's filters that can be rare: nearly all executions complete, and a composition's
+-- calls can far outnumber the executions that somebody started.
+create index execution_not_completed on noetl.execution (status, execution_id)
+    where status <> 'COMPLETED';
+create index execution_top_level on noetl.execution (execution_id) where parent_execution_id is null;

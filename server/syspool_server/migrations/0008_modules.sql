@@ -2,7 +2,12 @@
 
 insert into noetl.resource values ('wasmplaybook');
 
-alter table noetl.module add restored_from integer;  -- the version that a roll back copied
+alter table noetl.module
+    add restored_from integer,  -- the version that a roll back copied
+    add structure json,  -- its graph and tool calls; it names its own format
+    add stored_bytes bigint generated always as (  -- for a tenant's quota
+        octet_length(wasm) + coalesce(octet_length(structure::text), 0)
+    ) stored;
 
 -- For a tenant's quota. With its aliases expanded, `payload` can be far larger than its source.
 alter table noetl.catalog add document_bytes bigint generated always as (

@@ -14,8 +14,8 @@ with entry as (
     values ($1, $2, $12, $3, $4::jsonb, $4::jsonb -> 'metadata', $10, $11)
     returning catalog_id
 )
-insert into noetl.module (catalog_id, abi, digest, wasm, shipped, compiler)
-select catalog_id, $5, $6, $7, $8, $9 from entry
+insert into noetl.module (catalog_id, abi, digest, wasm, shipped, compiler, structure)
+select catalog_id, $5, $6, $7, $8, $9, $13::json from entry
 returning catalog_id;
 
 -- name: compiled_by
@@ -61,7 +61,7 @@ select digest, wasm from noetl.module where catalog_id = $1;
 
 -- name: versions
 select catalog_id, path, version, kind, digest, created_at, coalesce(shipped, false) as shipped,
-       restored_from, overrides
+       restored_from, overrides, left(meta ->> 'description', 200) as description
 from noetl.catalog left join noetl.module using (catalog_id)
 where ($1::text is null or path = $1) and ($2::text is null or starts_with(path, $2 || '/'))
   and removed_at is null and catalog_id > $4
@@ -82,8 +82,8 @@ with entry as (
     from noetl.catalog where catalog_id = $1
     returning catalog_id
 )
-insert into noetl.module (catalog_id, abi, digest, wasm, shipped, restored_from)
-select entry.catalog_id, abi, digest, wasm, shipped, old.version
+insert into noetl.module (catalog_id, abi, digest, wasm, shipped, restored_from, structure)
+select entry.catalog_id, abi, digest, wasm, shipped, old.version, structure
 from entry, noetl.module join noetl.catalog as old using (catalog_id)
 where old.catalog_id = $1
 returning catalog_id;

@@ -36,6 +36,8 @@ select outbox_id, event_id, execution_id, left(subject, 2000) as subject, attemp
        updated_at as parked_at
 from noetl.outbox
 where status = 'PARKED' and outbox_id > $1
+  and ($3::text is null
+       or $3 = (select tenant from noetl.execution where execution_id = outbox.execution_id))
 order by outbox_id
 limit $2;
 
@@ -44,6 +46,8 @@ with retried as (
     update noetl.outbox
     set status = 'PENDING', attempts = 0, available_at = now(), updated_at = now()
     where outbox_id = any($1::bigint[]) and status || '' = 'PARKED'
+      and ($2::text is null
+           or $2 = (select tenant from noetl.execution where execution_id = outbox.execution_id))
     returning 1
 )
 select count(*) from retried;

@@ -16,7 +16,7 @@ select count(*), coalesce(sum(octet_length(data)), 0)
 from noetl.result_store where execution_id = $1;
 
 -- name: versions_used
-select count(*), coalesce(sum(document_bytes + coalesce(octet_length(wasm), 0)), 0)
+select count(*), coalesce(sum(document_bytes + coalesce(stored_bytes, 0)), 0)
 from noetl.catalog left join noetl.module using (catalog_id) where starts_with(path, $1 || '/');
 
 -- name: delete_removed_versions
