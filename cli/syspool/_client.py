@@ -58,6 +58,13 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self._http.close()
 
+    def is_noetl(self) -> bool:
+        """Whether this is NoETL's own server, which lacks our additions to its protocol."""
+        try:
+            return self._http.get("/api/ready").status_code == httpx.codes.NOT_FOUND
+        except httpx.HTTPError:
+            return False  # the next call says why
+
     def register(
         self, source: bytes, file: str, files: Mapping[str, bytes] | None = None
     ) -> wire.Registered:

@@ -20,15 +20,20 @@ from syspool_protocol import exact_json, wire
 
 def register(files: Sequence[Path]) -> bool:
     """A file that is refused does not hold back the others."""
+    from syspool import _noetl
     from syspool_compiler import files_named
 
     all_registered = True
     with Client(find_server()) as client:
+        is_noetl = client.is_noetl()
         for file in files:
             try:
                 source = read_bytes(file)
                 named = {name: beside(file)(name) for name in files_named(source)}
-                entry = client.register(source, display_name(file), named)
+                if is_noetl:
+                    entry = _noetl.register(client, file, named)
+                else:
+                    entry = client.register(source, display_name(file), named)
             except Unreachable:
                 raise
             except (ApiError, InputError) as error:

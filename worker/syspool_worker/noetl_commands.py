@@ -40,7 +40,6 @@ class _Meta(wire.Message, frozen=True):
     catalog_id: wire.TextId | None = None  # only on the commands that start an execution
     # A first step that loops gets a command for each item or cursor in flight.
     loop_iteration_index: int = 0
-    worker_slot_index: int = 0
 
 
 class _Command(wire.Message, frozen=True):
@@ -99,7 +98,7 @@ class NoetlCommands:
                     f"the step {command.node_name} belongs to an execution that one of NoETL's "
                     "workers began, and syspool runs only whole playbooks"
                 )
-            if command.meta.loop_iteration_index or command.meta.worker_slot_index:
+            if command.meta.loop_iteration_index:
                 await events.post(wire.COMMAND_COMPLETED)  # the first runs every item
                 return None
             return await patiently(partial(self._as_claim, command, command.meta.catalog_id))

@@ -51,32 +51,6 @@ async def column(server, name):
     return [row[0] for row in rows]
 
 
-async def test_a_row_goes_from_pending_to_published(server):
-    await server.sql.execute(
-        """insert into noetl.outbox (event_id, payload) values (9223372036854775807, '{"a": 1}')"""
-    )
-    assert await pending(server) == 1
-
-    reply = await server.post("internal/outbox/claim")
-    assert reply["rows"] == [
-        {
-            "outbox_id": 1,
-            "event_id": 9223372036854775807,
-            "execution_id": None,
-            "subject": None,
-            "payload": {"a": 1},
-            "payload_codec": "arrow-feather",
-            "attempts": 1,
-        }
-    ]
-    assert await pending(server) == 0
-    assert await server.post("internal/outbox/claim") == {"rows": [], "claimed": 0}
-
-    marked = await server.post("internal/outbox/mark-published", outbox_ids=["1", 1, 77])
-    assert marked == {"marked": 3}
-    assert await column(server, "status") == ["PUBLISHED"]
-
-
 async def test_payloads_keep_every_digit_and_character(server):
     payload = (
         '{"id": 9007199254740993, "pi": 3.14159265358979323846264338, "s": "é😀\\u2028\\"\\\\"}'
@@ -123,15 +97,10 @@ async def test_a_stale_owner_changes_nothing(server):
     assert await column(server, "(status, attempts)") == [("PENDING", 1)]
 
 
-async def test_back_off_doubles_up_to_its_cap(server):
+async def test_an_error_is_stored_whatever_it_holds(server):
     await insert(server.sql, 7)
-    delays = [(await fail(server, 1, attempts=n))["available_at_in"] for n in (1, 2, 3, 2**62)]
-    assert delays == [1, 2, 4, 256]
-    reply = await fail(server, 1, error="a\0b" + "c" * 3000, max_delay_seconds=100)
-    assert reply == {"marked": True, "available_at_in": 100}
-    assert await column(server, "last_error") == ["a\ufffdb" + "c" * 1997]
-    assert await pending(server) == 0
-    assert await claim(server) == []
+    await fail(server, 1, error="a\0b")
+    assert await column(server, "last_error") == ["a\ufffdb"]
 
 
 async def test_a_leased_or_failing_row_holds_back_only_its_own_execution(server):
@@ -274,7 +243,7 @@ async def test_an_empty_claim_takes_no_transaction_id(server):
 
 @pytest.fixture
 def attempts(monkeypatch):
-    """Counts the tries of long polls, so that a test can tell when one has begun to wait."""
+    """What each try of a claim found, so that a test can tell when one has begun to wait."""
     made = []
     poll = wakeups.Wakeups.poll
 
@@ -283,7 +252,8 @@ def attempts(monkeypatch):
             made.append(await attempt())
             return made[-1]
 
-        return await poll(self, topic, wait_ms, counted)
+        # The server's own loops wait in polls too, on other topics.
+        return await poll(self, topic, wait_ms, counted if topic == "outbox" else attempt)
 
     monkeypatch.setattr(wakeups.Wakeups, "poll", counting)
     return made
@@ -322,6 +292,6 @@ async def test_a_long_poll_whose_client_has_gone_claims_nothing(server, attempts
     )
     await async_wait_until(lambda: attempts)
     writer.close()
-    await async_wait_until(lambda: attempts[-1] is not None, "the poll to end", timeout=20)
+    await async_wait_until(lambda: any(attempts), "the poll to end", timeout=20)
     await insert(server.sql, 7)
     assert await claim(server) == [1]

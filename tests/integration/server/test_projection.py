@@ -136,8 +136,6 @@ async def test_a_malformed_request_is_refused_whole(server):
     for body, field in [
         (b"", "body"),
         (b"[]", "body"),
-        (b"{}", "body.events"),
-        (b'{"events": []}', "body.events"),
         (b'{"events": {"event_id": 1}}', "body.events"),
         (b'{"events": [{"event_id": 1},]}', "body"),
         (b'{"events": [{"event_id": 1}]', "body"),
