@@ -8,11 +8,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from pydantic import TypeAdapter, ValidationError
-
-from syspool._client import Client
-from syspool._console import answer, answer_json, answer_table, note
-from syspool._discovery import find_server
+from syspool._client import Client, checked, connect
+from syspool._console import answer, answer_json, answer_list, note
 from syspool._errors import InputError, UsageError
 from syspool._files import display_name, read_bytes
 from syspool_protocol import exact_json, wire
@@ -20,22 +17,19 @@ from syspool_protocol.catalog_wire import RollbackRequest, RolledBack, Versions,
 
 
 def list_versions(path: str | None, *, latest: bool, as_json: bool) -> None:
-    query = {"latest": latest} | ({} if path is None else {"path": _checked(path)})
-    with Client(find_server()) as client:
+    query: dict[str, Any] = {"latest": latest}
+    if path is not None:
+        query["path"] = checked(wire.EntryRequest, path=path).path
+    with connect() as client:
         versions = sorted(_versions(client, query), key=lambda each: (each.path, each.version))
     if path is not None and not versions:
         raise InputError(f"the catalog has no entry with path '{path}'")
-    if as_json:
-        answer_json(exact_json.dumps(versions))
-    elif versions:
-        heading = ["PATH", "VERSION", "KIND", "DIGEST", "REGISTERED", "NOTE"]
-        answer_table(heading, [_row(each) for each in versions])
-    else:
-        note("nothing is registered")
+    heading = "PATH VERSION KIND DIGEST REGISTERED NOTE"
+    answer_list(versions, heading, _row, if_none="nothing is registered", as_json=as_json)
 
 
 def show(path: str, version: int | None, *, as_json: bool) -> None:
-    with Client(find_server()) as client:
+    with connect() as client:
         entry = _fetch(client, path, version)
     if as_json:
         answer_json(wire.encode(entry))
@@ -48,7 +42,7 @@ def show(path: str, version: int | None, *, as_json: bool) -> None:
 def diff(path: str, old: int | None, new: int | None, file: Path | None, *, as_json: bool) -> None:
     if file is not None and new is not None:
         raise UsageError("give NEW or --file, not both")
-    with Client(find_server()) as client:
+    with connect() as client:
         after = _fetch(client, path, new if file is None else old)
         if file is None and old is None and after.version == 1:
             raise InputError(f"{path} has only one version")
@@ -76,8 +70,8 @@ def diff(path: str, old: int | None, new: int | None, file: Path | None, *, as_j
 
 
 def roll_back(path: str, version: int | None, *, as_json: bool) -> None:
-    request = RollbackRequest(path=_checked(path), version=version)
-    with Client(find_server()) as client:
+    request = checked(RollbackRequest, path=path, version=version)
+    with connect() as client:
         done = client.post("/api/catalog/rollback", request, RolledBack)
     for warning in done.warnings:
         note(warning)
@@ -89,8 +83,8 @@ def roll_back(path: str, version: int | None, *, as_json: bool) -> None:
 
 
 def remove(path: str, *, as_json: bool) -> None:
-    request = wire.RemoveRequest(path=_checked(path))
-    with Client(find_server()) as client:
+    request = checked(wire.RemoveRequest, path=path)
+    with connect() as client:
         removed = client.post("/api/catalog/remove", request, wire.Removed)
     if as_json:
         answer_json(wire.encode(removed))
@@ -98,15 +92,8 @@ def remove(path: str, *, as_json: bool) -> None:
         answer(f"removed {removed.path}")
 
 
-def _checked(path: str) -> str:
-    try:
-        return TypeAdapter(wire.Name).validate_python(path)
-    except ValidationError as error:
-        raise InputError(f"not a catalog path: {error.errors()[0]['msg']}") from error
-
-
 def _fetch(client: Client, path: str, version: int | None) -> wire.CatalogEntry:
-    request = wire.EntryRequest(path=_checked(path), version=version)
+    request = checked(wire.EntryRequest, path=path, version=version)
     return client.post("/api/catalog/resource", request, wire.CatalogEntry)
 
 
@@ -122,5 +109,5 @@ def _row(entry: VersionSummary) -> list[object]:
         notes.append(f"copy of version {entry.restored_from}")
     if entry.overrides is not None:
         notes.append(f"overrides {entry.overrides}")
-    digest, when = entry.digest and entry.digest[:12], f"{entry.created_at:%Y-%m-%dT%H:%M:%SZ}"
-    return [entry.path, entry.version, entry.kind, digest, when, ", ".join(notes) or None]
+    digest, remarks = entry.digest and entry.digest[:12], ", ".join(notes) or None
+    return [entry.path, entry.version, entry.kind, digest, entry.created_at, remarks]

@@ -1,27 +1,21 @@
-"""A client of the server's API."""
+"""A client of the server's API, for the commands that need one."""
 
 import base64
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import Self, TypeVar
 
 import httpx
 from pydantic import ValidationError
 
 from syspool._console import Verdict
-from syspool._discovery import Endpoint
+from syspool._discovery import Endpoint, find_server
 from syspool._errors import ApiError, InputError, Unreachable
 from syspool_protocol import exact_json, wire
 from syspool_protocol.access_wire import TENANT_HEADER
-from syspool_protocol.outbox_wire import (
-    ParkedRow,
-    ParkedRows,
-    Retried,
-    RetryRequest,
-    SetAsideEvent,
-    SetAsideEvents,
-)
 from syspool_protocol.tls import trusting_the_server
+
+T = TypeVar("T")
 
 _TIMEOUT = httpx.Timeout(120, connect=10)
 _WAIT_MS = 10_000
@@ -80,10 +74,7 @@ class Client:
         return self.post("/api/catalog/resource", wire.EntryRequest(path=path), wire.CatalogEntry)
 
     def execute(self, path: str, payload: bytes) -> wire.ExecutionStarted:
-        try:
-            request = wire.ExecuteRequest(path=path, payload=exact_json.loads(payload))
-        except ValidationError as error:
-            raise InputError(f"not a catalog path: {error.errors()[0]['msg']}") from error
+        request = checked(wire.ExecuteRequest, path=path, payload=exact_json.loads(payload))
         return self.post("/api/execute", request, wire.ExecutionStarted)
 
     def execution(self, execution_id: int, wait_ms: int = 0) -> tuple[wire.Execution, bytes]:
@@ -96,38 +87,15 @@ class Client:
 
     def wait(self, execution_id: int) -> Verdict:
         """Wait for the execution to end, through a restart of the server if need be."""
-        outage_began: float | None = None
         while True:
-            try:
-                execution, result = self.execution(execution_id, _WAIT_MS)
-                if execution.status == "COMPLETED":
-                    return Verdict(result)
-                if execution.status != "RUNNING":
-                    return Verdict(result, execution.error or f"it ended as {execution.status}")
-                outage_began = None
-            except Unreachable as error:
-                outage_began = outage_began or time.monotonic()
-                if time.monotonic() - outage_began > _OUTAGE_SECONDS:
-                    raise Unreachable(f"lost sight of execution {execution_id}: {error}") from error
-            time.sleep(_RETRY_SECONDS)
-
-    def parked_rows(self) -> Iterator[ParkedRow]:
-        route = "/api/internal/outbox/parked"
-        query = ""
-        while rows := self.get(route + query, ParkedRows).rows:
-            yield from rows
-            query = f"?after={rows[-1].outbox_id}"
-
-    def retry(self, outbox_ids: Sequence[int]) -> int:
-        request = RetryRequest(outbox_ids=list(outbox_ids))
-        return self.post("/api/internal/outbox/retry", request, Retried).retried
-
-    def set_aside_events(self) -> Iterator[SetAsideEvent]:
-        route = "/api/internal/events/set-aside"
-        query = ""
-        while events := self.get(route + query, SetAsideEvents).events:
-            yield from events
-            query = f"?after={events[-1].set_aside_id}"
+            execution, result = through_outages(
+                execution_id, lambda: self.execution(execution_id, _WAIT_MS)
+            )
+            if execution.status == "COMPLETED":
+                return Verdict(result)
+            if execution.status != "RUNNING":
+                return Verdict(result, execution.error or f"it ended as {execution.status}")
+            time.sleep(_RETRY_SECONDS)  # a server may end its long poll at once
 
     def get(self, route: str, reply: type[wire.M]) -> wire.M:
         return self._decode(reply, self.call("GET", route))
@@ -154,3 +122,35 @@ class Client:
             return wire.decode(model, reply)
         except (exact_json.MalformedJson, ValidationError) as error:
             raise ApiError(f"{self._origin} does not answer as a syspool server does") from error
+
+
+def connect() -> Client:
+    """A client of the server that the environment names, or else of the local stack."""
+    return Client(find_server())
+
+
+def checked(model: type[wire.M], **fields: object) -> wire.M:
+    """A request made of the user's arguments. A fault in one is told without asking the server."""
+    try:
+        request = model.model_validate(fields)
+        wire.encode(request)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = " ".join(str(part) for part in fault["loc"] if part not in ("values", "[key]"))
+        raise InputError(f"{where}: {fault['msg'].removeprefix('Value error, ')}") from error
+    except TypeError as error:
+        raise InputError("an argument, or the input, is not UTF-8") from error
+    return request
+
+
+def through_outages(execution_id: int, ask: Callable[[], T]) -> T:
+    """Ask after an execution, and again for as long as a restart of the server may take."""
+    deadline: float | None = None
+    while True:
+        try:
+            return ask()
+        except Unreachable as error:
+            deadline = deadline or time.monotonic() + _OUTAGE_SECONDS
+            if time.monotonic() > deadline:
+                raise Unreachable(f"lost sight of execution {execution_id}: {error}") from error
+        time.sleep(_RETRY_SECONDS)

@@ -3,10 +3,13 @@
 import contextlib
 import json
 import sys
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple, TypeVar
 
 from syspool_protocol.errors import SyspoolError
+
+T = TypeVar("T")
 
 _CONTROLS = (*range(0x20), *range(0x7F, 0xA0))
 _ESCAPES = {code: f"\\x{code:02x}" for code in _CONTROLS if chr(code) not in "\t\n"}
@@ -40,6 +43,25 @@ def answer_table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> No
         answer("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
+def answer_list(
+    items: Sequence[T],
+    heading: str,
+    row: Callable[[T], Sequence[object]],
+    *,
+    if_none: str,
+    as_json: bool,
+) -> None:
+    """The items themselves as JSON, or else a table whose columns are the words of `heading`."""
+    from syspool_protocol import exact_json
+
+    if as_json:
+        answer_json(exact_json.dumps(items))
+    elif items:
+        answer_table(heading.split(), [row(item) for item in items])
+    else:
+        note(if_none)
+
+
 def answer_verdict(verdict: Verdict, *, as_json: bool) -> None:
     if as_json:
         answer_json(verdict.to_json())
@@ -71,6 +93,8 @@ def note_error(error: Exception) -> None:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, datetime):
+        return f"{value.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
     return "-" if value is None else " ".join(str(value).split())
 
 

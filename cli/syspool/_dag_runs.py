@@ -1,6 +1,6 @@
 """`syspool dag status`, `cancel` and `retry`: a composition's run on a server."""
 
-from syspool._client import Client
+from syspool._client import connect
 from syspool._console import (
     answer,
     answer_json,
@@ -9,13 +9,12 @@ from syspool._console import (
     note,
     refusal_as_verdict,
 )
-from syspool._discovery import find_server
 from syspool_protocol import exact_json, wire
 from syspool_protocol.dag_wire import RunTasks
 
 
 def status(run_id: int, *, as_json: bool) -> None:
-    with Client(find_server()) as client:
+    with connect() as client:
         run = client.get(f"/api/executions/{run_id}/tasks", RunTasks)
     if as_json:
         answer_json(exact_json.dumps(run))
@@ -32,7 +31,7 @@ def status(run_id: int, *, as_json: bool) -> None:
 
 def cancel(run_id: int) -> bool:
     """Return whether it was still running."""
-    with Client(find_server()) as client:
+    with connect() as client:
         route = f"/api/executions/{run_id}/cancel"
         cancelled = client.post(route, wire.Message(), wire.Cancelled).cancelled_executions
     for execution_id in cancelled:
@@ -44,7 +43,7 @@ def cancel(run_id: int) -> bool:
 
 def retry(run_id: int, *, wait: bool, as_json: bool) -> bool:
     """Return whether the new run started, or with `wait` whether it completed."""
-    with refusal_as_verdict(as_json=as_json and wait), Client(find_server()) as client:
+    with refusal_as_verdict(as_json=as_json and wait), connect() as client:
         route = f"/api/executions/{run_id}/retry"
         started = client.post(route, wire.Message(), wire.ExecutionStarted)
         verdict = client.wait(started.execution_id) if wait else None

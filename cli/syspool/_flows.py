@@ -2,27 +2,20 @@
 
 import base64
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from pydantic import ValidationError
-
-from syspool._client import Client
-from syspool._console import answer, answer_json, answer_table, note
-from syspool._discovery import find_server
-from syspool._errors import ApiError, InputError, Unreachable
+from syspool._client import Client, checked, connect, through_outages
+from syspool._console import answer, answer_json, answer_list, note
+from syspool._errors import ApiError
 from syspool._files import display_name, read_bytes
 from syspool_protocol import exact_json, flow_wire, wire
 
-_OUTAGE_SECONDS = 60  # for how long a wait outlasts a server that is away
-_RETRY_SECONDS = 0.5
 _SLOW_MS = 10_000
 
 
 def put_blueprint(file: Path, name: str, workspace: str) -> None:
-    request = _request(
+    request = checked(
         flow_wire.BlueprintPut,
         workspace=workspace,
         name=name,
@@ -36,13 +29,13 @@ def put_blueprint(file: Path, name: str, workspace: str) -> None:
 
 
 def get_blueprint(name: str, workspace: str) -> None:
-    request = _request(flow_wire.BlueprintName, workspace=workspace, name=name)
+    request = checked(flow_wire.BlueprintName, workspace=workspace, name=name)
     stored = _post("blueprints/get", request, flow_wire.StoredBlueprint)
     answer_json(exact_json.dumps(stored.blueprint))
 
 
 def list_blueprints(workspace: str, *, as_json: bool) -> None:
-    request = _request(flow_wire.InWorkspace, workspace=workspace)
+    request = checked(flow_wire.InWorkspace, workspace=workspace)
     names = _post("blueprints/list", request, flow_wire.BlueprintNames).names
     if as_json:
         answer_json(exact_json.dumps(names))
@@ -53,7 +46,7 @@ def list_blueprints(workspace: str, *, as_json: bool) -> None:
 
 
 def delete_blueprint(name: str, workspace: str) -> None:
-    request = _request(flow_wire.BlueprintName, workspace=workspace, name=name)
+    request = checked(flow_wire.BlueprintName, workspace=workspace, name=name)
     _post("blueprints/delete", request, flow_wire.BlueprintChanged)
     answer(f"{name} is deleted from {workspace}")
 
@@ -67,7 +60,7 @@ def start(
     *,
     as_json: bool,
 ) -> None:
-    request = _request(
+    request = checked(
         flow_wire.FlowStart,
         workspace=workspace,
         flow_id=flow_id,
@@ -80,30 +73,25 @@ def start(
 
 
 def stop(flow_id: str, workspace: str, *, as_json: bool) -> None:
-    request = _request(flow_wire.FlowStop, workspace=workspace, flow_id=flow_id, wait_ms=0)
+    request = checked(flow_wire.FlowStop, workspace=workspace, flow_id=flow_id, wait_ms=0)
     _see_through("flows/stop", request, f"{flow_id} is stopped in {workspace}", as_json=as_json)
 
 
 def list_flows(workspace: str | None, *, as_json: bool) -> None:
-    query = _request(flow_wire.FlowQuery, workspace=workspace)
-    with Client(find_server()) as client:
+    query = checked(flow_wire.FlowQuery, workspace=workspace)
+    with connect() as client:
         pages = [client.post("/api/flows/list", query, flow_wire.Flows)]
         while pages[-1].next is not None:
             query = query.model_copy(update={"after": pages[-1].next})
             pages.append(client.post("/api/flows/list", query, flow_wire.Flows))
     flows = [flow for page in pages for flow in page.flows]
-    if as_json:
-        answer_json(exact_json.dumps(flows))
-    elif flows:
-        answer_table(
-            ["WORKSPACE", "ID", "STATUS", "BLUEPRINT", "QUEUES", "DESCRIPTION"],
-            [
-                [f.workspace, f.flow_id, f.status, f.blueprint, len(f.queues), f.description]
-                for f in flows
-            ],
-        )
-    else:
-        note("there is no flow")
+    answer_list(
+        flows,
+        "WORKSPACE ID STATUS BLUEPRINT QUEUES DESCRIPTION",
+        lambda f: [f.workspace, f.flow_id, f.status, f.blueprint, len(f.queues), f.description],
+        if_none="there is no flow",
+        as_json=as_json,
+    )
 
 
 def send(
@@ -111,7 +99,7 @@ def send(
 ) -> None:
     if message == "-":
         message = sys.stdin.buffer.read(wire.MAX_BODY_BYTES).decode("utf-8-sig", "surrogateescape")
-    request = _request(
+    request = checked(
         flow_wire.FlowSend,
         workspace=workspace,
         flow_id=flow_id,
@@ -128,9 +116,7 @@ def send(
 
 
 def read(flow_id: str, interface: str, workspace: str, *, as_json: bool) -> None:
-    request = _request(
-        flow_wire.FlowRead, workspace=workspace, flow_id=flow_id, interface=interface
-    )
+    request = checked(flow_wire.FlowRead, workspace=workspace, flow_id=flow_id, interface=interface)
     if as_json:
         answer_json(exact_json.dumps(list(_messages(request))))
         return
@@ -139,35 +125,34 @@ def read(flow_id: str, interface: str, workspace: str, *, as_json: bool) -> None
 
 
 def list_set_aside(workspace: str, *, as_json: bool) -> None:
-    query = _request(flow_wire.SetAsideQuery, workspace=workspace)
+    query = checked(flow_wire.SetAsideQuery, workspace=workspace)
     messages: list[flow_wire.SetAsideMessage] = []
     route = "/api/flows/set-aside"
-    with Client(find_server()) as client:
+    with connect() as client:
         while page := client.post(route, query, flow_wire.SetAsideMessages).messages:
             messages += page
             query = query.model_copy(update={"after": page[-1].set_aside_id})
-    if as_json:
-        answer_json(exact_json.dumps(messages))
-    elif messages:
-        answer_table(
-            ["ID", "PROCESSOR", "MESSAGE", "ERROR"],
-            [[m.set_aside_id, m.processor, m.message[:60], m.error] for m in messages],
-        )
-    else:
-        note("no message has been set aside")
+    answer_list(
+        messages,
+        "ID PROCESSOR MESSAGE ERROR",
+        lambda m: [m.set_aside_id, m.processor, m.message[:60], m.error],
+        if_none="no message has been set aside",
+        as_json=as_json,
+    )
 
 
 def _messages(request: flow_wire.FlowRead) -> Iterator[flow_wire.FlowMessage]:
-    with Client(find_server()) as client:
+    with connect() as client:
         while page := client.post("/api/flows/read", request, flow_wire.FlowMessages).messages:
             yield from page
             request = request.model_copy(update={"after": page[-1].sequence})
 
 
 def _see_through(route: str, request: flow_wire.FlowStop, done: str, *, as_json: bool) -> None:
-    work = _post(route, request, flow_wire.FlowWork)
-    if work.status == "RUNNING":
-        work = _wait(request.workspace, work.execution_id)
+    with connect() as client:
+        work = client.post(f"/api/{route}", request, flow_wire.FlowWork)
+        if work.status == "RUNNING":
+            work = _wait(client, request.workspace, work.execution_id)
     if work.status != "COMPLETED":
         raise ApiError(work.error or f"its execution ended as {work.status}")
     for warning in work.result.get("warnings", []) if isinstance(work.result, dict) else []:
@@ -178,39 +163,20 @@ def _see_through(route: str, request: flow_wire.FlowStop, done: str, *, as_json:
         answer(done)
 
 
-def _wait(workspace: str, execution_id: int) -> flow_wire.FlowWork:
-    """Through a restart of the server, if need be."""
+def _wait(client: Client, workspace: str, execution_id: int) -> flow_wire.FlowWork:
     request = flow_wire.FlowWait(workspace=workspace, execution_id=execution_id, wait_ms=_SLOW_MS)
-    last_heard = time.monotonic()
     said_so = False
     while True:
-        try:
-            work = _post("flows/wait", request, flow_wire.FlowWork)
-        except Unreachable as error:
-            if time.monotonic() - last_heard > _OUTAGE_SECONDS:
-                raise Unreachable(f"lost sight of execution {execution_id}: {error}") from error
-            time.sleep(_RETRY_SECONDS)
-            continue
+        work = through_outages(
+            execution_id, lambda: client.post("/api/flows/wait", request, flow_wire.FlowWork)
+        )
         if work.status != "RUNNING":
             return work
         if not said_so:
             note(f"still waiting for execution {execution_id}, which needs a system worker")
-        last_heard, said_so = time.monotonic(), True
+        said_so = True
 
 
 def _post(route: str, request: wire.Message, reply: type[wire.M]) -> wire.M:
-    with Client(find_server()) as client:
+    with connect() as client:
         return client.post(f"/api/{route}", request, reply)
-
-
-def _request(model: type[wire.M], **fields: Any) -> wire.M:
-    try:
-        request = model(**fields)
-        wire.encode(request)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        reason = fault["msg"].removeprefix("Value error, ")
-        raise InputError(f"{fault['loc'][0]}: {reason}") from error
-    except TypeError as error:
-        raise InputError("an argument, or the input, is not UTF-8") from error
-    return request

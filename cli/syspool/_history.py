@@ -4,15 +4,14 @@ from collections.abc import Iterator, Mapping
 from datetime import datetime
 from urllib.parse import urlencode
 
-from syspool._client import Client
+from syspool._client import Client, connect
 from syspool._console import answer_json, answer_table, note
-from syspool._discovery import find_server
 from syspool_protocol import exact_json, wire
 from syspool_protocol.audit_wire import Executions, Log, LogEntry
 
 
 def list_executions(wanted: Mapping[str, object], *, as_json: bool) -> None:
-    with Client(find_server()) as client:
+    with connect() as client:
         query = urlencode(wanted, errors="replace")
         found = client.get(f"/api/executions?{query}", Executions).executions
     if as_json:
@@ -38,7 +37,7 @@ def _row(execution: wire.Execution) -> list[object]:
 
 
 def show_log(execution_id: int, *, as_json: bool) -> None:
-    with Client(find_server()) as client:
+    with connect() as client:
         entries = list(_entries(client, execution_id))
     if as_json:
         answer_json(exact_json.dumps(entries))

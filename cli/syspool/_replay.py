@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from syspool._client import Client
+from syspool._client import connect
 from syspool._compiling import compile_file
 from syspool._console import answer, answer_json, note
-from syspool._discovery import find_server
 from syspool._errors import ApiError
 from syspool._files import display_name
 from syspool_protocol import exact_json, wire
@@ -39,7 +38,7 @@ def replay(execution_id: int, against: Path | None, *, as_json: bool) -> bool:
 
 def _fetch(execution_id: int) -> tuple[wire.Execution, Module, Recording]:
     route = f"/api/executions/{execution_id}"
-    with Client(find_server()) as client:
+    with connect() as client:
         journal = read_journal(client.call("GET", f"{route}/journal"))
         if journal.truncated:
             raise ApiError(

@@ -4,7 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from syspool._console import answer, answer_table
+from syspool._client import connect
+from syspool._console import answer, answer_json, answer_table
+from syspool._outbox import parked_rows
+from syspool_protocol import exact_json
 from syspool_protocol.outbox_wire import ParkedRow
 from syspool_protocol.status_wire import Status, WorkerStatus
 
@@ -14,7 +17,16 @@ _MOST_PARKED = 3
 _ERROR_CHARACTERS = 68  # the rest of an 80-column line
 
 
-def show(status: Status, parked: Iterable[ParkedRow]) -> None:
+def show_status(*, as_json: bool) -> None:
+    with connect() as client:
+        status = client.get("/api/status", Status)
+        if as_json:
+            answer_json(exact_json.dumps(status))
+        else:
+            _show(status, parked_rows(client))
+
+
+def _show(status: Status, parked: Iterable[ParkedRow]) -> None:
     outbox, projection = status.outbox, status.projection
     answer(f"server      syspool {status.version}")
     answer(

@@ -1,1 +1,5 @@
-"""Families of commands, such as `syspool outbox ...`. Each imports what it needs when it runs."""
+"""The command line: each module declares some commands, with their arguments and their help.
+
+What a command does is in a module of `syspool` itself, imported only when the command runs. That
+keeps `--help` and completion quick, and the server's database driver out of a worker's process.
+"""

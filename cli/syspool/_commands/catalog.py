@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import AsJson, group
+from syspool._commands.common import AsJson, CatalogPath, group
 
 catalog = group("See, compare, roll back and remove what is registered.")
 
-CatalogPath = Annotated[str, typer.Argument(metavar="PATH", help="A path in the catalog.")]
 _MOST_VERSION = 2**31 - 1
 
 

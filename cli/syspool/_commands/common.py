@@ -26,6 +26,12 @@ AllowHttp = Annotated[
     list[str] | None,
     typer.Option(metavar="ORIGIN", help="Allow requests to scheme://host:port. Repeatable."),
 ]
+CatalogPath = Annotated[str, typer.Argument(metavar="PATH", help="A path in the catalog.")]
+ExecutionId = Annotated[
+    int, typer.Argument(metavar="ID", min=0, max=2**63 - 1, help="An execution's id.")
+]
+Workspace = Annotated[str, typer.Option(metavar="W", help="The workspace.")]
+Wait = Annotated[bool, typer.Option("--wait", help="Answer with the result.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Answer in JSON.")]
 
 

@@ -9,8 +9,10 @@ import typer
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
+    ExecutionId,
     Payload,
     PolicyFile,
+    Wait,
     exit_with,
     group,
     json_object,
@@ -19,9 +21,6 @@ from syspool._commands.common import (
 dag = group("Check, draw and run compositions, and manage their runs.")
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A composition.", readable=False)]
-RunId = Annotated[
-    int, typer.Argument(metavar="ID", min=0, max=2**63 - 1, help="The run's execution id.")
-]
 
 
 class Format(StrEnum):
@@ -72,7 +71,7 @@ def run(
 
 
 @dag.command()
-def status(run_id: RunId, as_json: AsJson = False) -> None:
+def status(run_id: ExecutionId, as_json: AsJson = False) -> None:
     """List the tasks of a run on the server."""
     from syspool import _dag_runs
 
@@ -80,7 +79,7 @@ def status(run_id: RunId, as_json: AsJson = False) -> None:
 
 
 @dag.command()
-def cancel(run_id: RunId) -> None:
+def cancel(run_id: ExecutionId) -> None:
     """Cancel a run, and its tasks that are under way."""
     from syspool import _dag_runs
 
@@ -88,11 +87,7 @@ def cancel(run_id: RunId) -> None:
 
 
 @dag.command()
-def retry(
-    run_id: RunId,
-    wait: Annotated[bool, typer.Option("--wait", help="Answer with the result.")] = False,
-    as_json: AsJson = False,
-) -> None:
+def retry(run_id: ExecutionId, wait: Wait = False, as_json: AsJson = False) -> None:
     """Run a failed or cancelled run again, from where it stopped."""
     from syspool import _dag_runs
 

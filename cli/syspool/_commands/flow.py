@@ -5,12 +5,11 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import AsJson, group
+from syspool._commands.common import AsJson, Workspace, group
 from syspool._errors import UsageError
 
 flow = group("Store blueprints, start and stop flows, and send them messages.")
 
-Workspace = Annotated[str, typer.Option(metavar="W", help="The workspace.")]
 BlueprintName = Annotated[str, typer.Argument(metavar="NAME", help="The blueprint's name.")]
 FlowId = Annotated[str, typer.Argument(metavar="ID", help="The flow's id.")]
 Interface = Annotated[str, typer.Argument(metavar="INTERFACE", help="One of its interfaces.")]

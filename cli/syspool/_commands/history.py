@@ -6,13 +6,9 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import AsJson, exit_with
+from syspool._commands.common import AsJson, ExecutionId, exit_with
 
 commands = typer.Typer()
-
-ExecutionId = Annotated[
-    int, typer.Argument(metavar="ID", min=0, max=2**63 - 1, help="An execution's id.")
-]
 
 
 class Status(StrEnum):

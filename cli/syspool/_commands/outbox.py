@@ -13,9 +13,9 @@ events = group("See events that could not be projected.")
 @outbox.command()
 def parked(as_json: AsJson = False) -> None:
     """List the parked rows, each with its error."""
-    from syspool import _remote
+    from syspool import _outbox
 
-    exit_with(_remote.list_parked(as_json=as_json))
+    _outbox.list_parked(as_json=as_json)
 
 
 @outbox.command()
@@ -25,14 +25,14 @@ def retry(
     ],
 ) -> None:
     """Make parked rows pending again."""
-    from syspool import _remote
+    from syspool import _outbox
 
-    exit_with(_remote.retry_parked(rows))
+    exit_with(_outbox.retry_parked(rows))
 
 
 @events.command()
 def set_aside(as_json: AsJson = False) -> None:
     """List the messages that the projector set aside, each with the reason."""
-    from syspool import _remote
+    from syspool import _outbox
 
-    exit_with(_remote.list_set_aside(as_json=as_json))
+    _outbox.list_set_aside(as_json=as_json)

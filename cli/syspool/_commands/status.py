@@ -5,25 +5,19 @@ from typing import Annotated
 import typer
 
 from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
-from syspool._console import answer_json
+
+commands = typer.Typer()
 
 
+@commands.command()
 def status(as_json: AsJson = False) -> None:
     """Show the workers and their playbook versions, the outbox and the projector's lag."""
     from syspool import _status_screen
-    from syspool._client import Client
-    from syspool._discovery import find_server
-    from syspool_protocol import exact_json
-    from syspool_protocol.status_wire import Status
 
-    with Client(find_server()) as client:
-        found = client.get("/api/status", Status)
-        if as_json:
-            answer_json(exact_json.dumps(found))
-        else:
-            _status_screen.show(found, client.parked_rows())
+    _status_screen.show_status(as_json=as_json)
 
 
+@commands.command()
 def doctor(
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool that a worker here would serve.")

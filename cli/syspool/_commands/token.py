@@ -1,23 +1,12 @@
 """`syspool token`: the operator makes, lists and revokes tenants' tokens."""
 
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import Annotated
 
 import typer
 
 from syspool._commands.common import AsJson, group
-from syspool._console import answer, answer_json, answer_table, note
-from syspool._errors import InputError
-
-if TYPE_CHECKING:
-    from datetime import datetime
-
-    from syspool_protocol.wire import Message
-
-M = TypeVar("M", bound="Message")
 
 token = group("Make, list and revoke tenants' tokens.")
-
-_FLAGS = {"tenant": "--tenant", "roles": "--role", "label": "--label"}
 
 
 @token.command()
@@ -30,13 +19,9 @@ def create(
     label: Annotated[str | None, typer.Option(metavar="TEXT", help="What it is for.")] = None,
 ) -> None:
     """Print a new token. It cannot be shown again."""
-    from syspool._client import Client
-    from syspool._discovery import find_server
-    from syspool_protocol.access_wire import DEFAULT_ROLE, NewToken, TokenRequest
+    from syspool import _tokens
 
-    request = _checked(TokenRequest, tenant=tenant, roles=role or [DEFAULT_ROLE], label=label)
-    with Client(find_server()) as client:
-        answer(client.post("/api/tokens", request, NewToken).token)
+    _tokens.create(tenant, role, label)
 
 
 @token.command("list")
@@ -45,30 +30,9 @@ def list_(
     as_json: AsJson = False,
 ) -> None:
     """List the tokens, without their secrets."""
-    from syspool._client import Client
-    from syspool._discovery import find_server
-    from syspool_protocol import exact_json
-    from syspool_protocol.access_wire import Token, TokenRequest, Tokens
+    from syspool import _tokens
 
-    route = "/api/tokens?"
-    if tenant is not None:
-        route += f"tenant={_checked(TokenRequest, tenant=tenant).tenant}&"
-    tokens: list[Token] = []
-    with Client(find_server()) as client:
-        after = 0
-        while page := client.get(f"{route}after={after}", Tokens).tokens:
-            tokens += page
-            after = page[-1].token_id
-    if as_json:
-        answer_json(exact_json.dumps(tokens))
-    elif tokens:
-        rows = [
-            [t.token_id, t.tenant, ",".join(t.roles), _at(t.created_at), _at(t.revoked_at), t.label]
-            for t in tokens
-        ]
-        answer_table(["ID", "TENANT", "ROLES", "CREATED", "REVOKED", "LABEL"], rows)
-    else:
-        note("there is no token")
+    _tokens.list_tokens(tenant, as_json=as_json)
 
 
 @token.command()
@@ -76,29 +40,6 @@ def revoke(
     which: Annotated[str, typer.Argument(metavar="ID", help="An id from `list`, or the token.")],
 ) -> None:
     """Refuse a token from now on."""
-    from syspool._client import Client
-    from syspool._discovery import find_server
-    from syspool_protocol.access_wire import RevokeRequest, Token
+    from syspool import _tokens
 
-    which = which.strip()
-    if not which.isascii():
-        raise InputError("that is neither a token nor the id of one")
-    request = _checked(RevokeRequest, **{"token_id" if which.isdigit() else "token": which})
-    with Client(find_server()) as client:
-        revoked = client.post("/api/tokens/revoke", request, Token)
-    answer(f"revoked token {revoked.token_id} of {revoked.tenant}")
-
-
-def _checked(model: type[M], **fields: Any) -> M:
-    from pydantic import ValidationError
-
-    try:
-        return model.model_validate(fields)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        flag = _FLAGS.get(str(fault["loc"][0]), "ID")
-        raise InputError(f"{flag}: {fault['msg'].removeprefix('Value error, ')}") from None
-
-
-def _at(moment: "datetime | None") -> str | None:
-    return None if moment is None else moment.strftime("%Y-%m-%dT%H:%M:%SZ")
+    _tokens.revoke(which)
