@@ -8,7 +8,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help install demo test soak deploy-check bench lint runtime fuzz constraints
+.PHONY: help install demo test soak chaos interop deploy-check bench lint runtime fuzz constraints
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -23,6 +23,13 @@ test: .venv/.development ## Run the tests
 
 soak: .venv/.development ## Run the long tests, which `make test` leaves out
 	$(BIN)/pytest tests/soak $(ARGS)
+
+chaos: .venv/.development ## Inject 200 seeded faults, and check that nothing is lost
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+interop: .venv/.development ## Run the worker against NoETL's own server; needs Python 3.12
+	tests/interop/install.sh build/noetl
+	$(BIN)/pytest tests/interop $(ARGS)
 
 deploy-check: .venv/.development ## Install as the image does, and rotate a token under load
 	$(BIN)/pytest tests/deployment $(ARGS)

@@ -18,14 +18,16 @@ FAINT_TEXTS = """() => {
             .map((part) => (part <= 0.04045 ? part / 12.92 : ((part + 0.055) / 1.055) ** 2.4));
         return 0.2126 * red + 0.7152 * green + 0.0722 * blue + 0.05;
     };
-    const grounds = (element) =>
-        element ? [...grounds(element.parentElement), getComputedStyle(element).backgroundColor] : [];
+    const grounds = (element) => element
+        ? [...grounds(element.parentElement), getComputedStyle(element).backgroundColor]
+        : [];
     const hasText = (element) => [...element.childNodes].some((node) => node.data?.trim());
     return [...document.querySelectorAll("body :not(svg *)")]
         .filter((element) => hasText(element) && element.checkVisibility())
         .filter((element) => {
             const behind = grounds(element);
-            const ratio = luminance(behind) / luminance([...behind, getComputedStyle(element).color]);
+            const ink = getComputedStyle(element).color;
+            const ratio = luminance(behind) / luminance([...behind, ink]);
             return Math.max(ratio, 1 / ratio) < 4.5;
         })
         .map((element) => element.textContent);

@@ -77,7 +77,7 @@ async def test_work_is_bounded_with_missing_stale_and_fresh_statistics(sql, back
         assert (await claim(sql))["claimed"] == claimable
         await cheaply(sql, "release", [1, ROWS + 1], None)
         await cheaply(sql, "mark_published", [2, ROWS + 2])
-        await cheaply(sql, "retry_parked", [3])
+        await cheaply(sql, "retry_parked", [3], None)
         await attempt.rollback()
 
     if backlog != "waiting":

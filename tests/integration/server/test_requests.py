@@ -19,6 +19,13 @@ HOSTILE_VALUES = [
 ]
 
 
+def is_no_crash(response):
+    """No worker runs here, so a route that needs one rightly says that none answered."""
+    if response.status_code == 503:
+        return response.json()["detail"]["code"] == "unanswered"
+    return response.status_code < 500
+
+
 async def operations(server):
     description = (await server.http.get("/openapi.json")).json()
     return [
@@ -100,14 +107,14 @@ async def test_no_value_in_any_field_of_any_route_is_a_server_error(server):
                     parameter["in"] == "query"
                 )
                 response = await server.http.request(method, target, json=good)
-                assert response.status_code < 500, target
+                assert is_no_crash(response), target
         body = json.dumps(operation.get("requestBody", {}))
         for model in re.findall(r'schemas/(\w+)"', body):
             for name in schemas[model]["properties"]:
                 for value in HOSTILE_VALUES:
                     content = b'{%b,"%b":%b}' % (fields, name.encode(), value)
                     response = await server.http.post(url, content=content)
-                    assert response.status_code < 500, (url, name, value[:40])
+                    assert is_no_crash(response), (url, name, value[:40])
 
 
 async def test_postgres_being_down_is_a_503_until_it_is_back(server, postgres):

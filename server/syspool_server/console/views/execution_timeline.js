@@ -56,7 +56,7 @@ export function timeline({ execution, graph, log, effects }, showLine = null) {
     }
     if (type === "effect.denied") {
       const line = context?.path === execution.path && lineButton(step, context.line);
-      return item("bad", [h("strong", step), badge("denied")], line, errorText(error));
+      return item("bad", [badge("denied"), h("span.muted", step)], line, errorText(error));
     }
     if (type === "log") return item("quiet", h("pre", context?.message), h("span.muted", step));
     return item("quiet", type ?? "An event with no type", null, errorText(error));

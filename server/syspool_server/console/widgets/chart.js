@@ -34,7 +34,7 @@ export function chart(label, samples) {
     ),
     svg(
       "svg",
-      { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
+      { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" },
       svg("path.grid", { d: "M0 0H100M0 50H100M0 100H100" }),
       shapes,
     ),
