@@ -21,12 +21,16 @@ from syspool._commands import (
     token,
     upkeep,
 )
-from syspool._commands.common import group
+from syspool._commands.common import examples, group
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
 from syspool_protocol.errors import SyspoolError
 
-app = group("Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.")
+app = group(
+    "Run YAML playbooks as sandboxed WebAssembly, on a pool of workers.",
+    examples("init", "run restock.yaml", "up", "register --watch .", "execute shop/restock --wait"),
+    is_root=True,
+)
 for module in (playbooks, history, processes, status, upkeep):
     app.add_typer(module.commands)
 app.add_typer(catalog.catalog, name="catalog")

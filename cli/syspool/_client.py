@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 from syspool._console import Verdict
 from syspool._discovery import Endpoint, find_server
-from syspool._errors import ApiError, InputError, Unreachable
+from syspool._errors import ApiError, InputError, Unreachable, WrongToken
 from syspool_protocol import exact_json, wire
-from syspool_protocol.access_wire import TENANT_HEADER
+from syspool_protocol.access_wire import TENANT_HEADER, WRONG_TOKEN
 from syspool_protocol.tls import trusting_the_server
 
 T = TypeVar("T")
@@ -21,6 +21,12 @@ _TIMEOUT = httpx.Timeout(120, connect=10)
 _WAIT_MS = 10_000
 _OUTAGE_SECONDS = 60  # for how long a wait outlasts a server that is away
 _RETRY_SECONDS = 0.5
+
+_IF_UNREACHABLE = "Check NOETL_SERVER_URL, or unset it and start a local stack with `syspool up`."
+_IF_WRONG_TOKEN = (
+    "The token is unknown, revoked, or a tenant's where the operator's is needed.\n"
+    "Check SYSPOOL_TOKEN, which comes first if it is set, and NOETL_INTERNAL_API_TOKEN."
+)
 
 
 class Client:
@@ -108,12 +114,16 @@ class Client:
         try:
             reply = self._http.request(method, route, content=body, headers=headers)
         except httpx.HTTPError as error:
-            raise Unreachable(f"cannot reach the server at {self._origin}: {error}") from error
+            raise Unreachable(
+                f"cannot reach the server at {self._origin}: {error}\n{_IF_UNREACHABLE}"
+            ) from error
         if reply.is_success:
             return reply.content
         reason = wire.describe_refusal(reply.content)
         if reply.status_code == httpx.codes.UNPROCESSABLE_ENTITY:
             raise ApiError(f"the server refused it:\n{reason}")  # diagnostics start their own line
+        if reply.status_code == httpx.codes.FORBIDDEN and reason == WRONG_TOKEN:
+            raise WrongToken(f"the server answered 403: {reason}\n{_IF_WRONG_TOKEN}")
         kind = Unreachable if reply.status_code in (429, 502, 503, 504) else ApiError
         raise kind(f"the server answered {reply.status_code}: {reason}")
 

@@ -5,6 +5,7 @@ SyspoolError
 ├── InputError          a file or an argument cannot be used; a retry cannot help
 ├── UsageError          the command line is wrong: exit status 2, where the others give 1
 └── ApiError            the server refused a request
+    ├── WrongToken      it does not know the token, so it would refuse any other too
     └── Unreachable     the server did not answer, or cannot for now; worth a retry
 """
 
@@ -25,6 +26,10 @@ class UsageError(SyspoolError):
 
 class ApiError(SyspoolError):
     """The server refused a request."""
+
+
+class WrongToken(ApiError):
+    """The server does not accept the token for this route."""
 
 
 class Unreachable(ApiError):

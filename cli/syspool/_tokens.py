@@ -11,10 +11,11 @@ from syspool_protocol.access_wire import (
     TokenRequest,
     Tokens,
 )
+from syspool_protocol.tenants import tenant_name_fault
 
 
 def create(tenant: str, roles: list[str] | None, label: str | None) -> None:
-    request = checked(TokenRequest, tenant=tenant, roles=roles or [DEFAULT_ROLE], label=label)
+    request = checked(TokenRequest, tenant=_named(tenant), roles=roles or [DEFAULT_ROLE], label=label)
     with connect() as client:
         answer(client.post("/api/tokens", request, NewToken).token)
 
@@ -22,7 +23,7 @@ def create(tenant: str, roles: list[str] | None, label: str | None) -> None:
 def list_tokens(tenant: str | None, *, as_json: bool) -> None:
     route = "/api/tokens?"
     if tenant is not None:
-        route += f"tenant={checked(TokenRequest, tenant=tenant).tenant}&"
+        route += f"tenant={_named(tenant)}&"
     tokens: list[Token] = []
     after = 0
     with connect() as client:
@@ -46,3 +47,9 @@ def revoke(id_or_token: str) -> None:
     with connect() as client:
         revoked = client.post("/api/tokens/revoke", request, Token)
     answer(f"revoked token {revoked.token_id} of {revoked.tenant}")
+
+
+def _named(tenant: str) -> str:
+    if fault := tenant_name_fault(tenant):
+        raise InputError(f"--tenant: {fault}")
+    return tenant

@@ -14,6 +14,7 @@ from syspool_protocol.wire import JsonObject, Message, ModuleRef, TextId
 TOKEN_PREFIX = "syspool_"
 TENANT_HEADER = "X-Syspool-Tenant"
 DEFAULT_ROLE = "admin"
+WRONG_TOKEN = "Invalid service-account token for /api/internal/*."  # NoETL's words for the 403
 
 
 def _refuse_unprintable(text: str) -> str:

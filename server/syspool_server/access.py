@@ -22,6 +22,7 @@ from syspool_server import verdicts
 from syspool_server.callers import OPERATOR, Caller
 from syspool_server.database import load_queries
 from syspool_server.decisions import Decision
+from syspool_protocol.access_wire import WRONG_TOKEN
 from syspool_server.dispatch_facts import facts_about
 from syspool_server.entries import Entry
 from syspool_server.errors import Forbidden, NotConfigured, Undecided
@@ -34,7 +35,6 @@ V = TypeVar("V", bound=verdicts.Verdict)
 
 AUTH, RBAC, DISPATCH = "system/auth", "system/rbac", "system/dispatch"
 
-_WRONG_TOKEN = "Invalid service-account token for /api/internal/*."
 # RFC 6750's syntax. It keeps from playbooks a secret of ours that was pasted with its quotes.
 _FOREIGN_TOKEN = re.compile(r"[A-Za-z0-9._~+/-]{1,16384}={0,8}")
 
@@ -46,7 +46,7 @@ def is_from_operator(services: Services, request: Request) -> bool:
 
 def require_operator(services: Services, request: Request) -> Caller:
     if not is_from_operator(services, request):
-        raise Forbidden(_WRONG_TOKEN)
+        raise Forbidden(WRONG_TOKEN)
     return OPERATOR
 
 
@@ -101,11 +101,11 @@ async def _identify_stored(services: Services, token: str, named_tenant: str) ->
     """The token is looked up for every request, so no remembered decision outlasts it."""
     row = await services.database.fetch_one(_SQL["token"], token_hash(token))
     if row is None:
-        raise Forbidden(_WRONG_TOKEN)
+        raise Forbidden(WRONG_TOKEN)
     token_id, tenant = str(row["token_id"]), row["tenant"]
     if row["revoked"]:
         log.warning("revoked_token_used", token_id=token_id, tenant=tenant)
-        raise Forbidden(_WRONG_TOKEN)
+        raise Forbidden(WRONG_TOKEN)
     if named_tenant not in ("", tenant):
         raise Forbidden(f"the token is {tenant}'s, but {TENANT_HEADER} names another tenant")
     facts = {"token": {"id": token_id, "label": row["label"], "roles": row["roles"]}}
@@ -117,16 +117,16 @@ async def _identify_stored(services: Services, token: str, named_tenant: str) ->
 async def _identify_foreign(services: Services, token: str, tenant: str) -> Caller:
     """Anyone can get this far, so a refusal tells only what an override chose to tell."""
     if tenant_name_fault(tenant) or not _FOREIGN_TOKEN.fullmatch(token):
-        raise Forbidden(_WRONG_TOKEN)
+        raise Forbidden(WRONG_TOKEN)
     if not await services.database.value(_SQL["is_tenant"], tenant):
-        raise Forbidden(_WRONG_TOKEN)
+        raise Forbidden(WRONG_TOKEN)
     module = await _decider(services, AUTH, tenant)
     facts = {"tenant": tenant, "bearer": token}
     request = DecisionRequest(module=module, tenant=tenant, facts=facts, anonymous=True)
     decision = await services.decisions.decide(request, verdicts.Identity, credential=token)
     if decision.verdict is None:
         if is_system_path(module.path):
-            raise Forbidden(_WRONG_TOKEN)
+            raise Forbidden(WRONG_TOKEN)
         if decision.failed:
             decision = decision._replace(reason="the server's log says why")
         raise _refusal("the token", module, decision)

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, CatalogPath, group
 
 catalog = group("See, compare, roll back and remove what is registered.")
@@ -12,7 +14,7 @@ catalog = group("See, compare, roll back and remove what is registered.")
 _MOST_VERSION = 2**31 - 1
 
 
-@catalog.command("list")
+@catalog.command("list", epilog=examples("catalog list", "catalog list shop/restock"))
 def list_(
     path: Annotated[
         str | None, typer.Argument(metavar="[PATH]", help="List this path's versions.")
@@ -26,7 +28,7 @@ def list_(
     _catalog.list_versions(path, latest=path is None and not every, as_json=as_json)
 
 
-@catalog.command()
+@catalog.command(epilog=examples("catalog show system/outbox_publisher > publisher.yaml"))
 def show(
     path: CatalogPath,
     version: Annotated[
@@ -40,7 +42,7 @@ def show(
     _catalog.show(path, version, as_json=as_json)
 
 
-@catalog.command()
+@catalog.command(epilog=examples("catalog diff shop/restock 1 3", "catalog diff shop/restock --file restock.yaml"))
 def diff(
     path: CatalogPath,
     old: Annotated[int | None, typer.Argument(metavar="[OLD]", min=1, max=_MOST_VERSION)] = None,
@@ -57,7 +59,7 @@ def diff(
     _catalog.diff(path, old, new, file, as_json=as_json)
 
 
-@catalog.command()
+@catalog.command(epilog=examples("catalog rollback shop/restock --to 2"))
 def rollback(
     path: CatalogPath,
     version: Annotated[
@@ -74,7 +76,7 @@ def rollback(
     _catalog.roll_back(path, version, as_json=as_json)
 
 
-@catalog.command()
+@catalog.command(epilog=examples("catalog remove acme/system/rbac"))
 def remove(path: CatalogPath, as_json: AsJson = False) -> None:
     """Retire every version of a path. This is how an override is removed."""
     from syspool import _catalog

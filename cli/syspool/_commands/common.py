@@ -35,11 +35,18 @@ Wait = Annotated[bool, typer.Option("--wait", help="Answer with the result.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Answer in JSON.")]
 
 
-def group(description: str) -> typer.Typer:
+def examples(*lines: str) -> str:
+    """The end of a command's help. A test parses every line."""
+    # `\b` keeps the lines from being filled into a paragraph.
+    return "\n  syspool ".join(["\b\nExamples:", *lines])
+
+
+def group(description: str, epilog: str | None = None, *, is_root: bool = False) -> typer.Typer:
     return typer.Typer(
         help=description,
+        epilog=epilog,
         no_args_is_help=True,
-        add_completion=False,
+        add_completion=is_root,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, Workspace, group
 from syspool._errors import UsageError
 
@@ -14,7 +16,7 @@ Type = Annotated[str | None, typer.Argument(metavar="TYPE")]
 Key = Annotated[str | None, typer.Argument(metavar="KEY")]
 
 
-@config.command()
+@config.command(epilog=examples("config get --workspace default --json", "config get prompt greeting --workspace default"))
 def get(workspace: Workspace, type_: Type = None, key: Key = None, as_json: AsJson = False) -> None:
     """Show a workspace, one type of it, or one value."""
     from syspool import _config
@@ -22,7 +24,7 @@ def get(workspace: Workspace, type_: Type = None, key: Key = None, as_json: AsJs
     _config.get(workspace, type_, key, as_json=as_json)
 
 
-@config.command()
+@config.command(epilog=examples("config put prompt greeting Hello --workspace default", "config put --file seed.json --workspace default --no-overwrite"))
 def put(
     workspace: Workspace,
     type_: Type = None,
@@ -50,7 +52,7 @@ def put(
     _config.put(workspace, values, overwrite=overwrite)
 
 
-@config.command()
+@config.command(epilog=examples("config delete prompt greeting --workspace default"))
 def delete(
     workspace: Workspace,
     type_: Annotated[str, typer.Argument(metavar="TYPE")],

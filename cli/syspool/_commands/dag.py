@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -29,7 +31,7 @@ class Format(StrEnum):
     JSON = "json"
 
 
-@dag.command()
+@dag.command(epilog=examples("dag validate cluster.yaml"))
 def validate(file: File) -> None:
     """Report a composition's faults, or print CROSS_REF_OK."""
     from syspool import _dag_files
@@ -37,7 +39,7 @@ def validate(file: File) -> None:
     _dag_files.validate(file)
 
 
-@dag.command()
+@dag.command(epilog=examples("dag show cluster.yaml"))
 def show(file: File) -> None:
     """Draw a composition's plan."""
     from syspool import _dag_files
@@ -45,7 +47,7 @@ def show(file: File) -> None:
     _dag_files.draw(file, "text")
 
 
-@dag.command()
+@dag.command(epilog=examples("dag export cluster.yaml --format mermaid"))
 def export(
     file: File,
     format_: Annotated[Format, typer.Option("--format", help="The format.")] = Format.DOT,
@@ -56,7 +58,7 @@ def export(
     _dag_files.draw(file, format_)
 
 
-@dag.command()
+@dag.command(epilog=examples("dag run cluster.yaml --allow-http http://127.0.0.1:9000"))
 def run(
     file: File,
     payload: Payload = "{}",
@@ -70,7 +72,7 @@ def run(
     exit_with(_solo.run(file, json_object(payload), allow_http or [], policy, as_json=as_json))
 
 
-@dag.command()
+@dag.command(epilog=examples("dag status 790412345678901248"))
 def status(run_id: ExecutionId, as_json: AsJson = False) -> None:
     """List the tasks of a run on the server."""
     from syspool import _dag_runs
@@ -78,7 +80,7 @@ def status(run_id: ExecutionId, as_json: AsJson = False) -> None:
     _dag_runs.status(run_id, as_json=as_json)
 
 
-@dag.command()
+@dag.command(epilog=examples("dag cancel 790412345678901248"))
 def cancel(run_id: ExecutionId) -> None:
     """Cancel a run, and its tasks that are under way."""
     from syspool import _dag_runs
@@ -86,7 +88,7 @@ def cancel(run_id: ExecutionId) -> None:
     exit_with(_dag_runs.cancel(run_id))
 
 
-@dag.command()
+@dag.command(epilog=examples("dag retry 790412345678901248 --wait"))
 def retry(run_id: ExecutionId, wait: Wait = False, as_json: AsJson = False) -> None:
     """Run a failed or cancelled run again, from where it stopped."""
     from syspool import _dag_runs

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, Workspace, group
 from syspool._errors import UsageError
 
@@ -15,7 +17,7 @@ FlowId = Annotated[str, typer.Argument(metavar="ID", help="The flow's id.")]
 Interface = Annotated[str, typer.Argument(metavar="INTERFACE", help="One of its interfaces.")]
 
 
-@flow.command()
+@flow.command(epilog=examples("flow put-blueprint blueprint.yml --name words --workspace default"))
 def put_blueprint(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="YAML or JSON.", readable=False)],
     name: Annotated[str, typer.Option(metavar="N", help="The blueprint's name.")],
@@ -27,7 +29,7 @@ def put_blueprint(
     _flows.put_blueprint(file, name, workspace)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow get-blueprint words --workspace default"))
 def get_blueprint(name: BlueprintName, workspace: Workspace) -> None:
     """Print a blueprint as JSON."""
     from syspool import _flows
@@ -35,7 +37,7 @@ def get_blueprint(name: BlueprintName, workspace: Workspace) -> None:
     _flows.get_blueprint(name, workspace)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow list-blueprints --workspace default"))
 def list_blueprints(workspace: Workspace, as_json: AsJson = False) -> None:
     """List a workspace's blueprints."""
     from syspool import _flows
@@ -43,7 +45,7 @@ def list_blueprints(workspace: Workspace, as_json: AsJson = False) -> None:
     _flows.list_blueprints(workspace, as_json=as_json)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow delete-blueprint words --workspace default"))
 def delete_blueprint(name: BlueprintName, workspace: Workspace) -> None:
     """Delete a blueprint. Its flows run on."""
     from syspool import _flows
@@ -51,7 +53,7 @@ def delete_blueprint(name: BlueprintName, workspace: Workspace) -> None:
     _flows.delete_blueprint(name, workspace)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow start main --blueprint words --workspace default --param size=3"))
 def start(
     flow_id: FlowId,
     blueprint: Annotated[str, typer.Option(metavar="N", help="The blueprint's name.")],
@@ -71,7 +73,7 @@ def start(
     _flows.start(flow_id, blueprint, workspace, parameters, description, as_json=as_json)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow stop main --workspace default"))
 def stop(flow_id: FlowId, workspace: Workspace, as_json: AsJson = False) -> None:
     """Stop a flow, and return when its queues and its record are gone."""
     from syspool import _flows
@@ -79,7 +81,7 @@ def stop(flow_id: FlowId, workspace: Workspace, as_json: AsJson = False) -> None
     _flows.stop(flow_id, workspace, as_json=as_json)
 
 
-@flow.command("list")
+@flow.command("list", epilog=examples("flow list"))
 def list_flows(
     workspace: Annotated[
         str | None, typer.Option(metavar="W", help="By default, all that you may see.")
@@ -92,7 +94,7 @@ def list_flows(
     _flows.list_flows(workspace, as_json=as_json)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow send main text 'hello there' --workspace default --output tagged"))
 def send(
     flow_id: FlowId,
     interface: Interface,
@@ -114,7 +116,7 @@ def send(
     _flows.send(flow_id, interface, message, workspace, output, timeout)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow read main tagged --workspace default"))
 def read(
     flow_id: FlowId, interface: Interface, workspace: Workspace, as_json: AsJson = False
 ) -> None:
@@ -124,7 +126,7 @@ def read(
     _flows.read(flow_id, interface, workspace, as_json=as_json)
 
 
-@flow.command()
+@flow.command(epilog=examples("flow set-aside --workspace default"))
 def set_aside(workspace: Workspace, as_json: AsJson = False) -> None:
     """List the messages that processors gave up on, each with its error."""
     from syspool import _flows

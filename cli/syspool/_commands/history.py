@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, ExecutionId, exit_with
 
 commands = typer.Typer()
@@ -18,7 +20,7 @@ class Status(StrEnum):
     CANCELLED = "CANCELLED"
 
 
-@commands.command()
+@commands.command(epilog=examples("executions --path shop/restock --status failed"))
 def executions(
     path: Annotated[str | None, typer.Option(help="Only those of this playbook.")] = None,
     status: Annotated[Status | None, typer.Option(case_sensitive=False)] = None,
@@ -36,7 +38,7 @@ def executions(
     _history.list_executions({k: v for k, v in wanted.items() if v is not None}, as_json=as_json)
 
 
-@commands.command()
+@commands.command(epilog=examples("logs 790412345678901248"))
 def logs(execution_id: ExecutionId, as_json: AsJson = False) -> None:
     """Show an execution's events: who started it, its steps, prints and denials."""
     from syspool import _history
@@ -44,7 +46,7 @@ def logs(execution_id: ExecutionId, as_json: AsJson = False) -> None:
     _history.show_log(execution_id, as_json=as_json)
 
 
-@commands.command()
+@commands.command(epilog=examples("replay 790412345678901248", "replay 790412345678901248 --against restock.yaml"))
 def replay(
     execution_id: ExecutionId,
     against: Annotated[

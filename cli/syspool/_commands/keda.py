@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import group
 from syspool._console import answer
 
@@ -68,7 +70,7 @@ def _given_manifests(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@keda.command()
+@keda.command(epilog=examples("keda render --namespace noetl --max-replicas 4"))
 @_given_manifests
 def render(manifests: list["Manifest"]) -> None:
     """Print the pool's ScaledObject and its TriggerAuthentication."""
@@ -77,7 +79,7 @@ def render(manifests: list["Manifest"]) -> None:
     answer(as_yaml(manifests))
 
 
-@keda.command()
+@keda.command(epilog=examples("keda apply --dry-run", "keda apply --context production"))
 @_given_manifests
 def apply(
     manifests: list["Manifest"],

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -21,7 +23,17 @@ from syspool._commands.common import (
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(epilog=examples("init", "init my-playbooks"))
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write.")] = Path(),
+) -> None:
+    """Write a starter playbook, policy and test."""
+    from syspool import _init
+
+    _init.init(folder)
+
+
+@commands.command(epilog=examples("check restock.yaml", "check restock.yaml --policy policy.yml"))
 def check(files: Files, policy: PolicyFile = None) -> None:
     """Report the errors and warnings in playbooks, and what a policy would deny them."""
     from syspool import _checking
@@ -29,7 +41,7 @@ def check(files: Files, policy: PolicyFile = None) -> None:
     exit_with(_checking.check(files, policy))
 
 
-@commands.command("compile")
+@commands.command("compile", epilog=examples("compile restock.yaml -o restock.wasm"))
 def compile_(
     file: File,
     output: Annotated[
@@ -42,7 +54,7 @@ def compile_(
     _compiling.compile_to(file, output)
 
 
-@commands.command()
+@commands.command(epilog=examples("""run restock.yaml --payload '{"floor": 50}'""", "run restock.yaml --allow-http https://supplier.example.com --json"))
 def run(
     file: File,
     payload: Payload = "{}",
@@ -56,15 +68,26 @@ def run(
     exit_with(_run.run(file, json_object(payload), allow_http or [], policy, as_json=as_json))
 
 
-@commands.command()
-def register(files: Files) -> None:
+@commands.command(epilog=examples("register restock.yaml", "register --watch playbooks/"))
+def register(
+    paths: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Playbooks, or folders of them.", readable=False),
+    ],
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Go on, and register each when it is saved.")
+    ] = False,
+) -> None:
     """Add playbooks to the catalog, or new versions of them."""
-    from syspool import _register
+    from syspool import _register, _watch
 
-    exit_with(_register.register(files))
+    if watch:
+        _watch.watch(paths)
+    else:
+        exit_with(_register.register(paths))
 
 
-@commands.command()
+@commands.command(epilog=examples("execute shop/restock", """execute shop/restock --payload '{"floor": 50}' --wait"""))
 def execute(
     path: CatalogPath, payload: Payload = "{}", wait: Wait = False, as_json: AsJson = False
 ) -> None:

@@ -5,13 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
 from syspool._errors import UsageError
 
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(epilog=examples("demo"))
 def demo(as_json: AsJson = False) -> None:
     """Show the main job on a throw-away stack, and check it."""
     from syspool import _demo
@@ -19,7 +21,7 @@ def demo(as_json: AsJson = False) -> None:
     exit_with(_demo.demo(as_json=as_json))
 
 
-@commands.command()
+@commands.command(epilog=examples("up", "up --port 0 --workers 2 --policy policy.yml --bootstrap bootstrap.yml"))
 def up(
     data: Annotated[
         Path, typer.Option(metavar="DIR", help="Where data, secrets and logs are kept.")
@@ -41,7 +43,7 @@ def up(
     _up.up(data, port=port, workers=workers, policy=policy, bootstrap=bootstrap)
 
 
-@commands.command()
+@commands.command(epilog=examples("server --host 0.0.0.0 --port 8082"))
 def server(
     host: Annotated[str | None, typer.Option(help="The address to listen on.")] = None,
     port: Annotated[
@@ -54,7 +56,7 @@ def server(
     serve(ServerSettings.from_env(**_given(host=host, port=port)))
 
 
-@commands.command()
+@commands.command(epilog=examples("worker --policy policy.yml", "worker --pool shared", "worker --resident none"))
 def worker(
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool to serve, such as shared.")

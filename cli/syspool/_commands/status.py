@@ -4,12 +4,14 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
 
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(epilog=examples("status", "status --json"))
 def status(as_json: AsJson = False) -> None:
     """Show the workers and their playbook versions, the outbox and the projector's lag."""
     from syspool import _status_screen
@@ -17,7 +19,7 @@ def status(as_json: AsJson = False) -> None:
     _status_screen.show_status(as_json=as_json)
 
 
-@commands.command()
+@commands.command(epilog=examples("doctor", "doctor --pool system --policy policy.yml"))
 def doctor(
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool that a worker here would serve.")

@@ -4,12 +4,14 @@ from typing import Annotated
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson, group
 
 token = group("Make, list and revoke tenants' tokens.")
 
 
-@token.command()
+@token.command(epilog=examples("token create --tenant acme", "token create --tenant acme --role viewer --label dashboard"))
 def create(
     tenant: Annotated[str, typer.Option(metavar="NAME", help="A new name makes a new tenant.")],
     role: Annotated[
@@ -24,7 +26,7 @@ def create(
     _tokens.create(tenant, role, label)
 
 
-@token.command("list")
+@token.command("list", epilog=examples("token list --tenant acme"))
 def list_(
     tenant: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one's.")] = None,
     as_json: AsJson = False,
@@ -35,7 +37,7 @@ def list_(
     _tokens.list_tokens(tenant, as_json=as_json)
 
 
-@token.command()
+@token.command(epilog=examples("token revoke 3"))
 def revoke(
     which: Annotated[str, typer.Argument(metavar="ID", help="An id from `list`, or the token.")],
 ) -> None:

@@ -2,12 +2,14 @@
 
 import typer
 
+from syspool._commands.common import examples
+
 from syspool._commands.common import AsJson
 
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(epilog=examples("schedules"))
 def schedules(as_json: AsJson = False) -> None:
     """List the scheduled playbooks, each with its next tick and its last run."""
     from syspool import _upkeep
@@ -15,7 +17,7 @@ def schedules(as_json: AsJson = False) -> None:
     _upkeep.list_schedules(as_json=as_json)
 
 
-@commands.command()
+@commands.command(epilog=examples("incidents --json"))
 def incidents(as_json: AsJson = False) -> None:
     """List what is wrong now, and whether the alert for it has been sent."""
     from syspool import _upkeep
