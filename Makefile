@@ -27,8 +27,7 @@ soak: .venv/.development ## Run the long tests, which `make test` leaves out
 chaos: .venv/.development ## Inject 200 seeded faults, and check that nothing is lost
 	$(BIN)/python -m tests.chaos $(ARGS)
 
-interop: .venv/.development ## Run the worker against NoETL's own server; needs Python 3.12
-	tests/interop/install.sh build/noetl
+interop: .venv/.development build/noetl/.installed ## Run the worker against NoETL's own server
 	$(BIN)/pytest tests/interop $(ARGS)
 
 deploy-check: .venv/.development ## Install as the image does, and rotate a token under load
@@ -55,6 +54,10 @@ constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear build/constraints
 	build/constraints/bin/pip install --quiet -e '.[dev]'
 	build/constraints/bin/pip freeze --exclude-editable > constraints.txt
+
+build/noetl/.installed: tests/interop/constraints.txt
+	tests/interop/install.sh build/noetl
+	@touch $@
 
 $(BIN)/pip:
 	$(if $(PYTHON),,$(error syspool needs Python 3.11 or later; name one with PYTHON=...))

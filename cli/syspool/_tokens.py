@@ -15,7 +15,9 @@ from syspool_protocol.tenants import tenant_name_fault
 
 
 def create(tenant: str, roles: list[str] | None, label: str | None) -> None:
-    request = checked(TokenRequest, tenant=_named(tenant), roles=roles or [DEFAULT_ROLE], label=label)
+    request = checked(
+        TokenRequest, tenant=_named(tenant), roles=roles or [DEFAULT_ROLE], label=label
+    )
     with connect() as client:
         answer(client.post("/api/tokens", request, NewToken).token)
 

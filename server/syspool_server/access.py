@@ -15,14 +15,13 @@ from typing import TypeVar
 from fastapi import Request
 
 from syspool_protocol import subjects, wire
-from syspool_protocol.access_wire import TENANT_HEADER, TOKEN_PREFIX, DecisionRequest
+from syspool_protocol.access_wire import TENANT_HEADER, TOKEN_PREFIX, WRONG_TOKEN, DecisionRequest
 from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import is_system_path, tenant_name_fault
 from syspool_server import verdicts
 from syspool_server.callers import OPERATOR, Caller
 from syspool_server.database import load_queries
 from syspool_server.decisions import Decision
-from syspool_protocol.access_wire import WRONG_TOKEN
 from syspool_server.dispatch_facts import facts_about
 from syspool_server.entries import Entry
 from syspool_server.errors import Forbidden, NotConfigured, Undecided

@@ -5,9 +5,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, CatalogPath, group
+from syspool._commands.common import AsJson, CatalogPath, examples, group
 
 catalog = group("See, compare, roll back and remove what is registered.")
 
@@ -42,7 +40,11 @@ def show(
     _catalog.show(path, version, as_json=as_json)
 
 
-@catalog.command(epilog=examples("catalog diff shop/restock 1 3", "catalog diff shop/restock --file restock.yaml"))
+@catalog.command(
+    epilog=examples(
+        "catalog diff shop/restock 1 3", "catalog diff shop/restock --file restock.yaml"
+    )
+)
 def diff(
     path: CatalogPath,
     old: Annotated[int | None, typer.Argument(metavar="[OLD]", min=1, max=_MOST_VERSION)] = None,

@@ -5,9 +5,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, Workspace, group
+from syspool._commands.common import AsJson, Workspace, examples, group
 from syspool._errors import UsageError
 
 config = group("Read and write the config store.")
@@ -16,7 +14,11 @@ Type = Annotated[str | None, typer.Argument(metavar="TYPE")]
 Key = Annotated[str | None, typer.Argument(metavar="KEY")]
 
 
-@config.command(epilog=examples("config get --workspace default --json", "config get prompt greeting --workspace default"))
+@config.command(
+    epilog=examples(
+        "config get --workspace default --json", "config get prompt greeting --workspace default"
+    )
+)
 def get(workspace: Workspace, type_: Type = None, key: Key = None, as_json: AsJson = False) -> None:
     """Show a workspace, one type of it, or one value."""
     from syspool import _config
@@ -24,7 +26,12 @@ def get(workspace: Workspace, type_: Type = None, key: Key = None, as_json: AsJs
     _config.get(workspace, type_, key, as_json=as_json)
 
 
-@config.command(epilog=examples("config put prompt greeting Hello --workspace default", "config put --file seed.json --workspace default --no-overwrite"))
+@config.command(
+    epilog=examples(
+        "config put prompt greeting Hello --workspace default",
+        "config put --file seed.json --workspace default --no-overwrite",
+    )
+)
 def put(
     workspace: Workspace,
     type_: Type = None,

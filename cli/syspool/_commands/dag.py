@@ -6,8 +6,6 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -15,6 +13,7 @@ from syspool._commands.common import (
     Payload,
     PolicyFile,
     Wait,
+    examples,
     exit_with,
     group,
     json_object,

@@ -5,9 +5,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, Workspace, group
+from syspool._commands.common import AsJson, Workspace, examples, group
 from syspool._errors import UsageError
 
 flow = group("Store blueprints, start and stop flows, and send them messages.")
@@ -53,7 +51,9 @@ def delete_blueprint(name: BlueprintName, workspace: Workspace) -> None:
     _flows.delete_blueprint(name, workspace)
 
 
-@flow.command(epilog=examples("flow start main --blueprint words --workspace default --param size=3"))
+@flow.command(
+    epilog=examples("flow start main --blueprint words --workspace default --param size=3")
+)
 def start(
     flow_id: FlowId,
     blueprint: Annotated[str, typer.Option(metavar="N", help="The blueprint's name.")],
@@ -94,7 +94,9 @@ def list_flows(
     _flows.list_flows(workspace, as_json=as_json)
 
 
-@flow.command(epilog=examples("flow send main text 'hello there' --workspace default --output tagged"))
+@flow.command(
+    epilog=examples("flow send main text 'hello there' --workspace default --output tagged")
+)
 def send(
     flow_id: FlowId,
     interface: Interface,

@@ -6,9 +6,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, ExecutionId, exit_with
+from syspool._commands.common import AsJson, ExecutionId, examples, exit_with
 
 commands = typer.Typer()
 
@@ -46,7 +44,9 @@ def logs(execution_id: ExecutionId, as_json: AsJson = False) -> None:
     _history.show_log(execution_id, as_json=as_json)
 
 
-@commands.command(epilog=examples("replay 790412345678901248", "replay 790412345678901248 --against restock.yaml"))
+@commands.command(
+    epilog=examples("replay 790412345678901248", "replay 790412345678901248 --against restock.yaml")
+)
 def replay(
     execution_id: ExecutionId,
     against: Annotated[

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import group
+from syspool._commands.common import examples, group
 from syspool._console import answer
 
 if TYPE_CHECKING:

@@ -4,9 +4,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, exit_with, group
+from syspool._commands.common import AsJson, examples, exit_with, group
 
 outbox = group("See and retry outbox rows that could not be published.")
 events = group("See events that could not be projected.")

@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
 from syspool._commands.common import (
     AllowHttp,
     AsJson,
@@ -16,6 +14,7 @@ from syspool._commands.common import (
     Payload,
     PolicyFile,
     Wait,
+    examples,
     exit_with,
     json_object,
 )
@@ -54,7 +53,12 @@ def compile_(
     _compiling.compile_to(file, output)
 
 
-@commands.command(epilog=examples("""run restock.yaml --payload '{"floor": 50}'""", "run restock.yaml --allow-http https://supplier.example.com --json"))
+@commands.command(
+    epilog=examples(
+        """run restock.yaml --payload '{"floor": 50}'""",
+        "run restock.yaml --allow-http https://supplier.example.com --json",
+    )
+)
 def run(
     file: File,
     payload: Payload = "{}",
@@ -87,7 +91,11 @@ def register(
         exit_with(_register.register(paths))
 
 
-@commands.command(epilog=examples("execute shop/restock", """execute shop/restock --payload '{"floor": 50}' --wait"""))
+@commands.command(
+    epilog=examples(
+        "execute shop/restock", """execute shop/restock --payload '{"floor": 50}' --wait"""
+    )
+)
 def execute(
     path: CatalogPath, payload: Payload = "{}", wait: Wait = False, as_json: AsJson = False
 ) -> None:

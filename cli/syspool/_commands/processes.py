@@ -5,9 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
+from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, examples, exit_with
 from syspool._errors import UsageError
 
 commands = typer.Typer()
@@ -21,7 +19,9 @@ def demo(as_json: AsJson = False) -> None:
     exit_with(_demo.demo(as_json=as_json))
 
 
-@commands.command(epilog=examples("up", "up --port 0 --workers 2 --policy policy.yml --bootstrap bootstrap.yml"))
+@commands.command(
+    epilog=examples("up", "up --port 0 --workers 2 --policy policy.yml --bootstrap bootstrap.yml")
+)
 def up(
     data: Annotated[
         Path, typer.Option(metavar="DIR", help="Where data, secrets and logs are kept.")
@@ -56,7 +56,9 @@ def server(
     serve(ServerSettings.from_env(**_given(host=host, port=port)))
 
 
-@commands.command(epilog=examples("worker --policy policy.yml", "worker --pool shared", "worker --resident none"))
+@commands.command(
+    epilog=examples("worker --policy policy.yml", "worker --pool shared", "worker --resident none")
+)
 def worker(
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool to serve, such as shared.")

@@ -4,9 +4,7 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, exit_with
+from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, examples, exit_with
 
 commands = typer.Typer()
 

@@ -4,14 +4,16 @@ from typing import Annotated
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson, group
+from syspool._commands.common import AsJson, examples, group
 
 token = group("Make, list and revoke tenants' tokens.")
 
 
-@token.command(epilog=examples("token create --tenant acme", "token create --tenant acme --role viewer --label dashboard"))
+@token.command(
+    epilog=examples(
+        "token create --tenant acme", "token create --tenant acme --role viewer --label dashboard"
+    )
+)
 def create(
     tenant: Annotated[str, typer.Option(metavar="NAME", help="A new name makes a new tenant.")],
     role: Annotated[

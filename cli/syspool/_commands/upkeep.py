@@ -2,9 +2,7 @@
 
 import typer
 
-from syspool._commands.common import examples
-
-from syspool._commands.common import AsJson
+from syspool._commands.common import AsJson, examples
 
 commands = typer.Typer()
 
