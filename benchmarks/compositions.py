@@ -11,7 +11,7 @@ from pathlib import Path
 import uvloop
 
 from benchmarks import Figure, Options
-from benchmarks._rig import connected, require, until
+from benchmarks._rig import connected, require
 from syspool._client import Client
 from syspool._discovery import Endpoint
 from syspool._stack import Stack, running_stack
@@ -108,14 +108,7 @@ class _Runs:
     async def _readings_once_quiet(self, run_id: int) -> list[float]:
         """No run should pay for the events of the one before it."""
         async with connected(self._stack) as rig:
-
-            async def is_published() -> bool:
-                return not await rig.database.fetchval(
-                    "select count(*) from noetl.outbox"
-                    " where status in ('PENDING', 'FAILED', 'IN_FLIGHT')"
-                )
-
-            await until(is_published)
+            await rig.until_published()
             await rig.until_projected()
             rows = await rig.database.fetch(
                 "select result from noetl.execution where parent_execution_id = $1"

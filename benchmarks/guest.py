@@ -97,7 +97,7 @@ def _template_figure(size: str, note: str, options: Options) -> Figure:
     expression = jinja2.Environment().compile_expression(_TEMPLATE)
     name = f"Template over 1,000 JSON rows of {size}"
     return _compared(
-        name, lambda: _run(module, payload), lambda: expression(json.loads(payload)), options, 5
+        name, lambda: _run(module, payload), lambda: expression(json.loads(payload)), options, 10
     )
 
 

@@ -12,7 +12,7 @@ from benchmarks import Figure, Options
 from benchmarks._rig import PROJECTOR, PUBLISHER, connected, make_events, require, stack_with_worker
 from syspool._stack import Stack
 
-_ROWS_PER_REPEAT = 20
+_ROWS_PER_REPEAT = 40
 # Random, and up to a whole long poll, so that rows arrive in every phase of the publisher's wait.
 _PAUSE_SECONDS = (0.05, 0.55)
 _INSERT = """
@@ -24,8 +24,10 @@ def measure(options: Options) -> Iterator[Figure]:
     with stack_with_worker(PUBLISHER, PROJECTOR) as (stack, _):
         repeats = uvloop.run(_time_rows(stack, options.repeats))
     medians = [statistics.median(repeat) for repeat in repeats]
-    yield Figure("Insert to stream, median", "ms", medians, at_most=50)
-    yield Figure(f"Insert to stream, slowest of {_ROWS_PER_REPEAT}", "ms", [*map(max, repeats)])
+    yield Figure("Insert to stream, median", "ms", medians, at_most=10)
+    times = [milliseconds for repeat in repeats for milliseconds in repeat]
+    p99 = statistics.quantiles(times, n=100, method="inclusive")[-1]
+    yield Figure(f"Insert to stream, p99 of {len(times)}", "ms", [p99], at_most=50)
 
 
 async def _time_rows(stack: Stack, repeats: int) -> list[list[float]]:

@@ -56,7 +56,8 @@ async def _compare(stack: Stack, worker: Service, options: Options) -> Figure:
         for table in ("baseline.event", "noetl.event"):
             count = await rig.database.fetchval(f"select count(*) from {table}")
             require(count == len(ours) * options.rows, f"{table} lacks events")
-    return Figure("Projector", "events/s", ours[1:], direct[1:])  # the first round warms up
+    # The first round only warms both up.
+    return Figure("Projector", "events/s", ours[1:], direct[1:], at_least=0.6)
 
 
 async def _fill_stream(rig: Rig, count: int, prefix: str) -> None:

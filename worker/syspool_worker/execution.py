@@ -10,19 +10,20 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 
 from syspool_protocol import effects
 from syspool_protocol.abi import Capability, GuestEvent, Job, split_site
-from syspool_protocol.credential_effects import CredentialCall, CredentialRequest
+from syspool_protocol.credential_effects import CredentialCall
+from syspool_protocol.effect_requests import REQUEST_TYPES
 from syspool_protocol.effects import Outcome
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.jwt_effects import JwtRequest
 from syspool_protocol.manifest import Site
-from syspool_protocol.plugin_effects import PLUGIN_WRITES, PluginRequest, PluginWrite
-from syspool_protocol.queue_effects import QueueEffect, QueueRequest
+from syspool_protocol.plugin_effects import PluginRequest, PluginWrite
+from syspool_protocol.queue_effects import QueueEffect
 from syspool_protocol.tenants import is_system_path
 from syspool_worker import spans
 from syspool_worker.budget import Budget
@@ -46,19 +47,6 @@ MAX_DEPTH = 8
 MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any depth
 # Further effects of these kinds wait their turn: each holds a socket, an instance or a core.
 _AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.WASM: 32, Capability.JWT: 1}
-
-_REQUEST_TYPES: dict[Capability, TypeAdapter[Any]] = {
-    Capability.HTTP: TypeAdapter(effects.HttpRequest),
-    Capability.NATS: TypeAdapter(effects.NatsRequest),
-    Capability.SUBSCRIPTION: TypeAdapter(effects.SubscriptionRequest),
-    Capability.PLAYBOOK: TypeAdapter(effects.PlaybookRequest),
-    Capability.JWT: TypeAdapter(JwtRequest),
-    Capability.QUEUE: TypeAdapter(QueueRequest),
-    Capability.CREDENTIAL: TypeAdapter(CredentialRequest),
-    Capability.TIMER: TypeAdapter(effects.TimerRequest),
-    Capability.WASM: TypeAdapter(PluginRequest),
-    **{capability: TypeAdapter(model) for capability, model in PLUGIN_WRITES.items()},
-}
 
 # Gives the grant of a sub-playbook, from its path and its tenant.
 Delegate = Callable[[str, str | None], Grant]
@@ -361,7 +349,7 @@ class Execution:
 
 def _parse(request: Request) -> object:
     try:
-        return _REQUEST_TYPES[request.capability].validate_json(request.head)
+        return REQUEST_TYPES[request.capability].validate_json(request.head)
     except ValidationError as error:
         problems = "; ".join(
             f"{'.'.join(map(str, problem['loc'])) or 'request'}: {problem['msg']}"

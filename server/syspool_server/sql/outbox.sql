@@ -69,8 +69,8 @@ with numbered as materialized (
     select pair ->> 0 as subject, pair -> 1 as event, noetl.snowflake_id() as event_id
     from jsonb_array_elements($1::jsonb) as pair
 )
-insert into noetl.outbox (execution_id, event_id, subject, payload_codec, payload)
-select (event -> 'execution_id')::bigint, event_id, subject, 'json',
-       event || jsonb_build_object('event_id', event_id, 'created_at', clock_timestamp())
+insert into noetl.outbox (execution_id, event_id, subject, payload_codec, created_at, payload)
+select (event -> 'execution_id')::bigint, event_id, subject, 'json', statement_timestamp(),
+       event || jsonb_build_object('event_id', event_id, 'created_at', statement_timestamp())
 from numbered
 returning event_id;

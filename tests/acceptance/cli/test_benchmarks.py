@@ -13,5 +13,5 @@ def test_a_small_run_gives_a_ratio(pytestconfig):
     )
     assert ended.stderr == ""
     rows = [line.split(" | ") for line in ended.stdout.splitlines() if line.startswith("| Outbox")]
-    assert len(rows) == 3
+    assert len(rows) == 4
     assert all(float(ratio.split()[0]) > 0 for _, _, _, ratio, _ in rows)
