@@ -1,8 +1,8 @@
 """Rows a second from the outbox to the stream: the real stack against two direct loops.
 
-The batched loop is what one would write with no server, no sandbox and no HTTP. It has a plain table of its
-own with one partial index, and keeps neither leases nor order. The other loop does as NoETL's
-publisher does: it awaits each row's acknowledgement, and commits each row's mark.
+The batched loop is what one would write with no server, no sandbox and no HTTP. It has a plain
+table of its own with one partial index, and keeps neither leases nor order. The other loop does as
+NoETL's publisher does: it awaits each row's acknowledgement, and commits each row's mark.
 """
 
 import contextlib

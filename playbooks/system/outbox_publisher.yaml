@@ -4,11 +4,12 @@ metadata:
   name: outbox_publisher
   path: system/outbox_publisher
   description: Moves the rows of noetl.outbox to JetStream, in order for each execution.
-  resident: {copies: 2}  # one copy claims while the other publishes
+  resident: {copies: 2}  # so that one slow batch does not hold up other executions
 
 workload:
   batch: 1000
-  max_batches: 100       # when started by hand; a resident pass takes one
+  max_batches: 100       # when started by hand
+  pass_batches: 5        # in a resident pass; a new version takes over between passes
   max_delay_seconds: 10  # between two tries of a row
   stray_attempts: 5      # before a row that no stream takes is parked
 
@@ -20,7 +21,11 @@ x-internal-api: &internal_api
 
 workflow:
   - step: start
-    set: {ctx.batches: 0, ctx.published: 0, ctx.failed: 0}
+    set:
+      ctx.batches: 0
+      ctx.most: "{{ workload.pass_batches if job.resident else workload.max_batches }}"
+      ctx.published: 0
+      ctx.failed: 0
     next: claim
 
   # A claim is a lease: if this worker dies, the rows come back.
@@ -29,11 +34,26 @@ workflow:
       <<: *internal_api
       url: /api/internal/outbox/claim
       json: {limit: "{{ workload.batch }}", wait_ms: "{{ 250 if job.resident else 0 }}"}
-    set: {ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: []}
-    next: publish
+    set: {ctx.next: "{{ claim.data }}"}
+    next: take_batch
+
+  - step: take_batch
+    set: {ctx.batch: "{{ ctx.next }}", ctx.next: null, ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: []}
+    next: [claim_ahead, publish]  # side by side; `release` waits for both
+
+  # Under a backlog, Postgres prepares the next batch while this one is published.
+  - step: claim_ahead
+    when: "{{ ctx.batch.lease and ctx.batch.claimed == workload.batch and ctx.batches < ctx.most }}"
+    tool:
+      <<: *internal_api
+      url: /api/internal/outbox/claim
+      json: {limit: "{{ workload.batch }}", behind: "{{ ctx.batch.lease }}"}
+      spec: {policy: {rules: [{when: "{{ output.status == 'error' }}", then: {do: continue}}]}}
+    set: {ctx.next: "{{ claim_ahead.data if claim_ahead.claimed else none }}"}
+    next: release
 
   - step: publish
-    loop: {in: "{{ claim.rows }}", iterator: row, spec: {mode: parallel, max_in_flight: 1000}}
+    loop: {in: "{{ ctx.batch.rows }}", iterator: row, spec: {mode: parallel, max_in_flight: 1000}}
     tool:
       kind: nats
       operation: js_publish
@@ -54,7 +74,7 @@ workflow:
               then: {set: {ctx.unsent: "{{ ctx.unsent + [{'row': row, 'error': output.error}] }}"}}
     set:
       ctx.sent: >-
-        {{ claim.rows | map(attribute='outbox_id')
+        {{ ctx.batch.rows | map(attribute='outbox_id')
            | reject('in', ctx.unsent | map(attribute='row.outbox_id') | list) | list }}
     next: mark_published
 
@@ -84,7 +104,7 @@ workflow:
       url: /api/internal/outbox/mark-failed
       json:
         outbox_id: "{{ failure.row.outbox_id }}"
-        lease: "{{ claim.lease }}"
+        lease: "{{ ctx.batch.lease }}"
         error: "{{ failure.error.code }}: {{ failure.error.message }}"
         attempts: "{{ failure.row.attempts }}"
         max_delay_seconds: "{{ workload.max_delay_seconds }}"
@@ -98,24 +118,23 @@ workflow:
     set: {ctx.failed: "{{ ctx.failed + mark_failed.stats.total }}"}
     next: release
 
-  # The rows that are still leased were held back. They have not been tried, and lose no attempt.
+  # After a failure, what is still leased must wait for it. It has not been tried, and loses no attempt.
   - step: release
     when: "{{ ctx.unsent }}"
+    loop: {in: "{{ [ctx.next, ctx.batch] | select | list }}", iterator: held}
     tool:
       <<: *internal_api
       url: /api/internal/outbox/release
-      json:
-        outbox_ids: "{{ ctx.unsent | map(attribute='row.outbox_id') | list }}"
-        lease: "{{ claim.lease }}"
+      json: {outbox_ids: "{{ held.rows | map(attribute='outbox_id') | list }}", lease: "{{ held.lease }}"}
       spec: *retry
     next:
-      - step: claim
-        when: "{{ claim.claimed and not job.resident and ctx.batches < workload.max_batches }}"
+      - {step: take_batch, when: "{{ ctx.next and not ctx.unsent }}"}
+      - {step: claim, when: "{{ ctx.batch.claimed and not job.resident and ctx.batches < ctx.most }}"}
       - step: rest
 
   # A pass costs much the same for 5 rows as for 100, so under a steady trickle let some gather.
   - step: rest
-    when: "{{ job.resident and 4 <= claim.claimed < workload.batch / 10 }}"
+    when: "{{ job.resident and 2 <= ctx.batch.claimed < workload.batch / 10 }}"
     tool: {kind: python, code: "import time; time.sleep(0.03)"}
     next: end
 
@@ -125,4 +144,4 @@ workflow:
       result:
         published: "{{ ctx.published }}"
         failed: "{{ ctx.failed }}"
-        busy: "{{ claim.claimed > 0 }}"  # the worker starts the next pass at once
+        busy: "{{ ctx.batch.claimed > 0 }}"  # the worker starts the next pass at once

@@ -22,6 +22,8 @@ class OutboxClaimRequest(Message, frozen=True):
 
     limit: int = Field(100, ge=1, le=1000)
     wait_ms: int = Field(0, ge=0, le=MAX_WAIT_MS)  # Addition: how long to wait for a first row
+    # Addition: a lease of the caller's. It will publish these rows only after all of that one's.
+    behind: Name | None = None
 
 
 class OutboxRow(Message, frozen=True):

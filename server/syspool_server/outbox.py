@@ -37,6 +37,7 @@ async def claim_rows(
             lease,
             outbox_wire.MAX_CLAIM_BYTES,
             services.outbox_walk_from,
+            body.behind,
         )
         services.outbox_walk_from = found["walk_from"]
         if not found["claimed"]:

@@ -12,6 +12,7 @@ import uvicorn
 import uvloop
 
 from syspool_protocol import tracing
+from syspool_protocol.collector import spare_the_collector
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_server import upkeep
@@ -39,6 +40,7 @@ _KEEP_ALIVE_SECONDS = 75  # longer than clients keep a connection, so that they 
 def serve(settings: ServerSettings) -> None:
     """Run a server until SIGTERM or SIGINT. Raises `SyspoolError` if it cannot start."""
     configure_logging()
+    spare_the_collector()
     with tracing.exporting("syspool-server"):
         uvloop.run(_serve_until_signalled(settings))
 

@@ -8,7 +8,6 @@ passes for a worker that is half dead.
 import asyncio
 import contextlib
 import ctypes
-import gc
 import signal
 from typing import TYPE_CHECKING
 
@@ -17,6 +16,7 @@ import uvloop
 from nats.aio.msg import Msg
 
 from syspool_protocol import subjects, tracing
+from syspool_protocol.collector import spare_the_collector
 from syspool_protocol.logs import configure_logging, get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_worker.broker import RECONNECT_SECONDS, Broker
@@ -56,10 +56,7 @@ def run_worker(settings: WorkerSettings, bootstrap: "BootstrapFile | None" = Non
 
 
 def _tune_memory() -> None:
-    # A batch makes thousands of short-lived objects, and each collection that they trigger would
-    # otherwise walk everything that was imported.
-    gc.freeze()
-    gc.set_threshold(20_000)
+    spare_the_collector()
     # glibc would give each guest thread a heap of its own, which keeps its largest batch for good.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 2)

@@ -205,16 +205,39 @@ end $$;
 
 -- Choose up to `wanted` rows, in order. A row can be chosen if it is ready, and so is every
 -- earlier open row of its execution. Each list of such rows may be cut short at any point.
+--
+-- The holder of the lease `behind` may read ahead: its own rows do not hold the next ones back. That
+-- only saves time, so it gets the very next rows or none.
 create function noetl.outbox_choose(
-    wanted integer, lease_time interval, busy bigint[], inout walk_from bigint, out ids bigint[]
+    wanted integer, lease_time interval, busy bigint[], behind text,
+    inout walk_from bigint, out ids bigint[]
 ) language plpgsql stable as $$
 declare
     widest constant integer := 2000;  -- beyond this, a walk costs less
     span integer;
     seen integer;
     walked bigint[];
+    all_ready boolean;
 begin
-    -- Nearly always the oldest open rows are enough. They include all their own predecessors.
+    -- The oldest open rows include all their own predecessors. Usually none of them is held up.
+    select coalesce(array_agg(outbox_id order by outbox_id), '{}'),
+           bool_and(noetl.outbox_ready(status, available_at, locked_at, lease_time)) is not false
+    into ids, all_ready
+    from (
+        select outbox_id, status, available_at, locked_at from noetl.outbox
+        where status in ('PENDING', 'FAILED', 'IN_FLIGHT')
+          and (status = 'IN_FLIGHT' and lease = behind) is not true
+        order by outbox_id
+        limit wanted
+    ) as oldest;
+    if all_ready and busy = '{}' then
+        return;
+    elsif behind is not null then
+        ids := '{}';
+        return;
+    end if;
+
+    -- Otherwise a few more of them nearly always yield enough.
     foreach span in array array[2 * wanted, widest] loop
         select coalesce(array_agg(outbox_id order by outbox_id) filter (where clear), '{}'), count(*)
         into ids, seen
@@ -256,7 +279,7 @@ end $$;
 -- those of a queue are always out of date.
 create function noetl.outbox_claim(
     wanted integer, lease_time interval, lease_id text, max_bytes integer,
-    inout walk_from bigint, out claimed integer, out rows_json text[]
+    inout walk_from bigint, behind text default null, out claimed integer, out rows_json text[]
 ) language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set enable_incremental_sort = off set jit = off set plan_cache_mode = force_generic_plan as $$
@@ -276,7 +299,7 @@ begin
     -- A row that cannot be locked holds back the later rows of its execution, so choose again.
     for round in 1..8 loop
         select choice.walk_from, choice.ids into walk_from, chosen
-        from noetl.outbox_choose(wanted, lease_time, busy, walk_from) as choice;
+        from noetl.outbox_choose(wanted, lease_time, busy, behind, walk_from) as choice;
         locked := array(
             select outbox_id from noetl.outbox
             where outbox_id = any(chosen)
@@ -290,11 +313,11 @@ begin
 
     -- Row by row, so that no payload beyond the bound is read.
     rows_json := '{}';
-    for entry in
-        select outbox_id, event_id, execution_id, subject, payload, payload_codec, attempts
-        from noetl.outbox where outbox_id = any(chosen) order by outbox_id
-    loop
-        begin
+    begin
+        for entry in
+            select outbox_id, event_id, execution_id, subject, payload, payload_codec, attempts
+            from noetl.outbox where outbox_id = any(chosen) order by outbox_id
+        loop
             rendered := concat(
                 '{"outbox_id":', entry.outbox_id,
                 ',"event_id":', entry.event_id,
@@ -304,19 +327,19 @@ begin
                 ',"payload_codec":', to_json(entry.payload_codec),
                 ',"attempts":', entry.attempts + 1::bigint, '}'
             );
-        exception when program_limit_exceeded then
-            rendered := null;  -- more than the 1 GB that a text can hold
-        end;
-        if rendered is null or octet_length(rendered) + 3 > max_bytes then
-            oversized := oversized || entry.outbox_id;
-            exit when cardinality(oversized) >= 8;
-        else
-            bytes := bytes + octet_length(rendered) + 1;
-            exit when bytes > max_bytes;
-            rows_json := rows_json || rendered;
-            taken := taken || entry.outbox_id;
-        end if;
-    end loop;
+            if octet_length(rendered) + 3 > max_bytes then
+                oversized := oversized || entry.outbox_id;
+                exit when cardinality(oversized) >= 8;
+            else
+                bytes := bytes + octet_length(rendered) + 1;
+                exit when bytes > max_bytes;
+                rows_json := rows_json || rendered;
+                taken := taken || entry.outbox_id;
+            end if;
+        end loop;
+    exception when program_limit_exceeded then
+        oversized := oversized || entry.outbox_id;  -- more than the 1 GB that a text can hold
+    end;
 
     if oversized <> '{}' then
         update noetl.outbox

@@ -1,15 +1,18 @@
 -- Whatever changes an execution first locks its command, so changes happen one after another.
 -- Several are locked in the order of their executions, so that no two batches wait for each other.
+-- A subquery around an array or a count hides its size. Postgres would otherwise plan each call anew.
 
 -- name: lock_by_event
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
        worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
-from noetl.command where event_id = any($1::bigint[]) order by execution_id for no key update;
+from noetl.command where event_id = any(array(select unnest($1::bigint[])))
+order by execution_id for no key update;
 
 -- name: lock_by_execution
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
        worker_id, claim_id, last_sequence, latest_event_id, pool, tenant, namespace, most_at_once
-from noetl.command where execution_id = any($1::bigint[]) order by execution_id for no key update;
+from noetl.command where execution_id = any(array(select unnest($1::bigint[])))
+order by execution_id for no key update;
 
 -- name: execution_status
 select status from noetl.execution where execution_id = $1;
@@ -40,7 +43,7 @@ where event_id = $1;
 -- name: work
 select execution_id, catalog_id, path, version, digest, entry.tenant, execution.payload
 from noetl.execution join noetl.entry using (catalog_id)
-where execution_id = any($1::bigint[]);
+where execution_id = any(array(select unnest($1::bigint[])));
 
 -- name: note_progress
 with command as (

@@ -1,6 +1,8 @@
+-- A subquery around an array or a count hides its size. Postgres would otherwise plan each call anew.
+
 -- name: draw_ids
 select noetl.snowflake_id() as execution_id, noetl.snowflake_id() as command_id
-from generate_series(1, $1::integer);
+from generate_series(1, (select $1::integer));
 
 -- name: create
 with execution as (
@@ -17,7 +19,7 @@ select execution_id, catalog_id, path, version, parent_execution_id, status, res
        current_step, completed_steps, start_time, end_time, digest, tenant, started_by,
        coalesce(end_time, now()) - start_time as duration
 from noetl.execution join noetl.catalog using (catalog_id) left join noetl.module using (catalog_id)
-where execution_id = any($1::bigint[]);
+where execution_id = any(array(select unnest($1::bigint[])));
 
 -- name: events
 -- Postgres writes the JSON, so that numbers keep their digits.

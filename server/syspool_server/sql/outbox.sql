@@ -2,7 +2,7 @@
 -- statistics it would take a partial index for empty, and read all of it.
 
 -- name: claim
-select walk_from, claimed, rows_json from noetl.outbox_claim($1, $2, $3, $4, $5);
+select walk_from, claimed, rows_json from noetl.outbox_claim($1, $2, $3, $4, $5, $6);
 
 -- name: pending_count
 select noetl.outbox_pending($1);

@@ -45,7 +45,7 @@ def test_a_denial_and_an_error_stand_at_their_lines(shop, tab, denied):
     stock = [f"GET {shop.site.url}/stock/{shelf}" for shelf in ("tea", "coffee", "cocoa")]
     order = re.compile("POST https://supplier.example/ordersDenied")
     expect(timeline.locator(".effects li")).to_contain_text([*stock, order])
-    expect_fault(line_of("supplier.example"), "under namespaces.acme.http")
+    expect_fault(line_of("      kind: http"), "under namespaces.acme.http")
 
     tab.open(f"executions/{shop.run('acme/restock', shelves=['unheard-of'])}")
     expect_fault(line_of('s["left"]'), "KeyError: 'left'")

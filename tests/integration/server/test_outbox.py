@@ -64,6 +64,25 @@ async def test_payloads_keep_every_digit_and_character(server):
     assert row["subject"] == 'a"\n'
 
 
+async def test_only_its_holder_claims_ahead_of_a_lease(server):
+    await insert(server.sql, 7, 7, 7, 7, 8)
+    first = (await server.post("internal/outbox/claim", limit=1))["lease"]
+    assert await claim(server, behind="another's") == []
+    second = await server.post("internal/outbox/claim", limit=2, behind=first)
+    assert [row["outbox_id"] for row in second["rows"]] == [2, 3]
+    assert await claim(server, behind=first) == await claim(server, behind=second["lease"]) == []
+
+    await server.post("internal/outbox/mark-published", outbox_ids=[1])
+    assert await claim(server, behind=second["lease"]) == [4, 5]
+
+
+async def test_no_claim_ahead_passes_a_row_that_backs_off(server):
+    await insert(server.sql, 7, 7, 7)
+    lease = (await server.post("internal/outbox/claim", limit=2))["lease"]
+    await fail(server, 1)
+    assert await claim(server, behind=lease) == []
+
+
 async def test_an_expired_lease_is_pending_again_and_shows_one_more_attempt(server):
     await insert(server.sql, 7, 7)
     assert await claim(server) == [1, 2]

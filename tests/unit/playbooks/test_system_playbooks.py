@@ -59,6 +59,36 @@ def test_a_row_is_parked_only_if_it_can_never_go(failed, failure, parked):
     assert body["park"] is parked
 
 
+def backlog_pass(*claims, acks=()):
+    """Batches hold one row, so each claim that finds one is full."""
+    script = Script().nats("js_publish", *acks).http("POST", "*/claim", *claims).http("POST", "*")
+    return run_playbook(PUBLISHER, {"batch": 1}, script=script, job=RESIDENT)
+
+
+def claimed(outbox_id):
+    return Response(200, {"rows": [row(outbox_id)], "claimed": 1, "lease": f"lease-{outbox_id}"})
+
+
+def test_under_a_backlog_it_claims_ahead_until_the_pass_is_over():
+    run = backlog_pass(*map(claimed, range(1, 10)))
+    behind = [body.get("behind") for body in bodies_sent_to(run, "/claim")]
+    assert behind == [None, "lease-1", "lease-2", "lease-3", "lease-4"]
+    assert [effect.json["n"] for effect in run.effects if effect.tool == "nats"] == [1, 2, 3, 4, 5]
+    assert run.result == {"published": 5, "failed": 0, "busy": True}
+
+
+def test_after_a_failure_what_was_claimed_ahead_is_given_back_unpublished():
+    run = backlog_pass(claimed(1), claimed(2), acks=[Failure("TIMEOUT", retryable=True)])
+    assert [effect.json["n"] for effect in run.effects if effect.tool == "nats"] == [1]
+    assert {"outbox_ids": [2], "lease": "lease-2"} in bodies_sent_to(run, "/release")
+
+
+@pytest.mark.parametrize("ahead", [Response(503), Response(200, {"rows": [], "claimed": 0})])
+def test_a_claim_ahead_that_gives_nothing_costs_the_batch_in_hand_nothing(ahead):
+    run = backlog_pass(claimed(1), ahead)
+    assert run.result == {"published": 1, "failed": 0, "busy": True}
+
+
 def test_marking_is_tried_again_without_publishing_again():
     run = publisher_pass([row(1)], mark=[Response(503), Response(200)])
     assert [effect.tool for effect in run.effects] == ["http", "nats", "http", "http"]
