@@ -48,6 +48,9 @@ MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any dept
 # Further effects of these kinds wait their turn: each holds a socket, an instance or a core.
 _AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.WASM: 32, Capability.JWT: 1}
 
+# Then the loop has a turn, so that the first effects are under way while the rest are being checked.
+_STARTS_IN_A_ROW = 100
+
 # Gives the grant of a sub-playbook, from its path and its tenant.
 Delegate = Callable[[str, str | None], Grant]
 
@@ -175,7 +178,7 @@ class Execution:
             if answer.status == "failed":
                 error = answer.error or "the playbook failed"
                 return RunResult(turn.result, error, answer.step, answer.line, dropped)
-            self._start_all(turn.requests)
+            await self._start_all(turn.requests)
             outcomes = await self._ready_outcomes()
             if self._budget.broken:
                 return RunResult(error=self._budget.broken, events_dropped=dropped)
@@ -214,9 +217,11 @@ class Execution:
                 await self._session.close(succeeded, heir)
                 del self._session  # it refers back to this execution
 
-    def _start_all(self, requests: list[Request]) -> None:
-        for request in requests:
+    async def _start_all(self, requests: list[Request]) -> None:
+        for number, request in enumerate(requests, 1):
             self._start(request)
+            if number % _STARTS_IN_A_ROW == 0:
+                await asyncio.sleep(0)
         requests.clear()  # their bodies can be large, and the wait long
 
     def _start(self, request: Request) -> None:
