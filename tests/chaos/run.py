@@ -17,7 +17,7 @@ from syspool._service import Service
 from tests.chaos import checker
 from tests.chaos.deployment import Deployment
 from tests.chaos.evidence import Evidence, gather
-from tests.chaos.faults import LINK_FAULTS, Fault
+from tests.chaos.faults import LINK_FAULTS, Fault, rewrite
 from tests.chaos.load import Load
 from tests.support.pool import probe
 from tests.support.servers import run_apart
@@ -154,12 +154,19 @@ def under_load(deployment: Deployment, seed: int, say: Callable[[str], None]) ->
         deployment.database.execute(
             _WITNESS.read_text().format(outbox_lease=deployment.longest_lease)
         )
+        rewrite(deployment, "system/outbox_publisher", _with_small_batches)
         run.load.prepare()
         run.load.start()
         try:
             yield run
         finally:
             run.load.stop()
+
+
+def _with_small_batches(publisher: str) -> str:
+    """So that this load fills them, and faults meet a publisher that has claimed ahead."""
+    assert "  batch: 1000" in publisher
+    return publisher.replace("  batch: 1000", "  batch: 40")
 
 
 def _passes(service: Service) -> float:
