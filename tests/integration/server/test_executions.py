@@ -98,6 +98,42 @@ async def test_the_path_decides_the_pool(server, broker, path, pool):
     assert (notification.event_id, notification.server_url) == (run.event_id, server.url)
 
 
+def wanted(event_id, claim_id):
+    return {"event_id": event_id, "worker_id": "worker", "claim_id": claim_id}
+
+
+def batch_of(execution_id, claim_id, event):
+    reporter = {"execution_id": execution_id, "worker_id": "worker", "claim_id": claim_id}
+    return {**reporter, "events": [event]}
+
+
+async def test_each_of_several_claims_and_reports_gets_its_own_answer(server):
+    free, taken = await execute(server), await execute(server)
+    await taken.claim("another")
+
+    commands = [wanted(taken.event_id, "a"), wanted(1, "a"), wanted(free.event_id, "a")]
+    claims = (await server.post("commands/claim", commands=commands))["claims"]
+    assert [claim and str(claim["execution_id"]) for claim in claims] == [None, None, free.id]
+
+    batches = [batch_of(each, "a", completed("7")) for each in (taken.id, 1, free.id)]
+    assert await server.post("events/batches", batches=batches) == {
+        "accepted": [False, False, True]
+    }
+    assert await free.outcome() == ("COMPLETED", 7, None)
+    assert await taken.outcome() == ("RUNNING", None, None)
+
+
+async def test_a_bad_or_repeated_member_refuses_its_whole_batch(server):
+    good, bad = await execute(server), await execute(server)
+    twice = await server.try_post("commands/claim", commands=2 * [wanted(good.event_id, "a")])
+    assert twice.status_code == 422
+    await server.post("commands/claim", commands=[wanted(r.event_id, "a") for r in (good, bad)])
+
+    batches = [batch_of(good.id, "a", completed()), batch_of(bad.id, "a", completed("{"))]
+    assert (await server.try_post("events/batches", batches=batches)).status_code == 422
+    assert await good.outcome() == ("RUNNING", None, None)
+
+
 async def test_payload_and_result_pass_through_exactly_and_without_a_publisher(server):
     run = await execute(server, payload=EXACT)
     claim = wire.decode(wire.Claim, (await run.claim("a")).content)
