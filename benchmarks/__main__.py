@@ -8,9 +8,11 @@ import platform
 import statistics
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import benchmarks
 from benchmarks import Figure, Options
+from benchmarks._chart import draw
 from syspool._stack import interrupt_on_termination
 
 
@@ -21,6 +23,7 @@ def main() -> int:
     parser.add_argument("subjects", nargs="*", help=f"of {', '.join(subjects)}; by default all")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--rows", type=int, default=20_000, help="in each repeat of a rate")
+    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the rates there, as SVG")
     arguments = parser.parse_args()
     if unknown := set(arguments.subjects) - set(subjects):
         parser.error(f"no subject {', '.join(sorted(unknown))}")
@@ -35,12 +38,14 @@ def main() -> int:
         f"Median (least to most) of {options.repeats} repeats.\n"
     )
     print("| Measure | syspool | Baseline | Ratio | Target |\n|---|---|---|---|---|", flush=True)
-    all_met = True
+    figures = []
     for subject in arguments.subjects or subjects:
         for figure in importlib.import_module(f"benchmarks.{subject}").measure(options):
             print(_row(figure), flush=True)
-            all_met &= figure.meets_target
-    return 0 if all_met else 1
+            figures.append(figure)
+    if arguments.chart is not None:
+        arguments.chart.write_text(draw(figures))
+    return 0 if all(figure.meets_target for figure in figures) else 1
 
 
 def _row(figure: Figure) -> str:
