@@ -9,7 +9,7 @@ import asyncio
 import contextlib
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import nats.errors
@@ -25,6 +25,9 @@ from syspool_worker.policy import Policy
 
 RECONNECT_SECONDS = 0.25
 TIMEOUT_SECONDS = 5.0  # for anything that the broker should answer at once
+_MESSAGES_IN_A_WRITE = 200  # the broker works on these while the next are framed
+
+Outgoing = tuple[str, str, Mapping[str, str] | None, bytes]  # subject, reply, headers and body
 
 
 class Replies:
@@ -44,7 +47,31 @@ class Replies:
                 self.complete.set_result(None)
 
 
+def _frame(subject: str, reply: str, headers: Mapping[str, str] | None, body: bytes) -> bytes:
+    if not headers:
+        return b"PUB %b %d\r\n%b\r\n" % (f"{subject} {reply}".encode(), len(body), body)
+    lines = "".join([f"{name}: {value.strip()}\r\n" for name, value in headers.items()])
+    head = f"NATS/1.0\r\n{lines}\r\n".encode()
+    line = f"HPUB {subject} {reply} {len(head)} {len(head) + len(body)}\r\n"
+    return b"".join((line.encode(), head, body, b"\r\n"))
+
+
 class _Client(Client):
+    async def publish_checked(self, messages: Sequence[Outgoing]) -> None:
+        """Like `publish` for each, but cheaper, since it checks nothing again.
+
+        Subjects, headers and sizes must have passed `broker_guards`, or be the host's own.
+        """
+        for start in range(0, len(messages), _MESSAGES_IN_A_WRITE):
+            if start:
+                await asyncio.sleep(0)
+            if not self.is_connected:
+                raise nats.errors.ConnectionClosedError
+            some = messages[start : start + _MESSAGES_IN_A_WRITE]
+            await self._send_command(b"".join([_frame(*message) for message in some]))
+            if self._flush_queue is not None and self._flush_queue.empty():
+                await self._flush_pending()
+
     async def flush(self, timeout: int = 10) -> None:
         # nats-py would send its PING ahead of the commands that it has queued.
         await self._flush_pending(force_flush=True)

@@ -48,7 +48,7 @@ MAX_FAMILY = 256  # sub-playbooks alive at once under one execution, at any dept
 # Further effects of these kinds wait their turn: each holds a socket, an instance or a core.
 _AT_ONCE = {Capability.HTTP: 256, Capability.PLAYBOOK: 32, Capability.WASM: 32, Capability.JWT: 1}
 
-# Then the loop has a turn, so that the first effects are under way while the rest are being checked.
+# Then the loop has a turn, so that the first effects are under way while the rest are checked.
 _STARTS_IN_A_ROW = 100
 
 # Gives the grant of a sub-playbook, from its path and its tenant.

@@ -21,7 +21,7 @@ import orjson
 from nats.aio.msg import Msg
 
 from syspool_protocol.effects import NatsPublish, Outcome, ToolError
-from syspool_worker.broker import TIMEOUT_SECONDS, Broker, Link
+from syspool_worker.broker import TIMEOUT_SECONDS, Broker, Link, Outgoing
 from syspool_worker.broker_guards import too_large
 from syspool_worker.errors import BrokerUnavailable, internal_error
 
@@ -134,13 +134,13 @@ class Publisher:
     async def _send_wave(self, link: Link, wave: list[Message]) -> None:
         if not wave:
             return
-        publish = link.client.publish
         with link.expect(len(wave)) as replies:
+            outgoing = [
+                (each.request.subject, f"{replies.prefix}{index}", each.request.headers, each.body)
+                for index, each in enumerate(wave)
+            ]
             with contextlib.suppress(nats.errors.Error):  # the connection is gone
-                for index, message in enumerate(wave):
-                    request = message.request
-                    reply = f"{replies.prefix}{index}"
-                    await publish(request.subject, message.body, reply, request.headers or None)
+                await link.client.publish_checked(outgoing)
             await link.wait(replies.complete, TIMEOUT_SECONDS)
         for message, answer in zip(wave, replies.messages, strict=True):
             outcome = _read_ack(answer, message) if answer else Outcome(error=_silence(link))
@@ -154,20 +154,9 @@ class Publisher:
         room = link.client.max_payload - _BATCH_HEADER_BYTES
         if len(batch) < _ATOMIC_FROM_WAVES or any(message.size > room for message in batch):
             return
-        batch_id = secrets.token_hex(8)
         with link.expect(1) as replies:
             with contextlib.suppress(nats.errors.Error):
-                for number, message in enumerate(batch, 1):
-                    headers = {
-                        **(message.request.headers or {}),
-                        "Nats-Batch-Id": batch_id,
-                        "Nats-Batch-Sequence": str(number),
-                    }
-                    reply = ""
-                    if number == len(batch):
-                        headers["Nats-Batch-Commit"] = "1"
-                        reply = f"{replies.prefix}0"
-                    await link.client.publish(message.request.subject, message.body, reply, headers)
+                await link.client.publish_checked(_as_atomic_batch(batch, f"{replies.prefix}0"))
             await link.wait(replies.complete, TIMEOUT_SECONDS)
         answer = replies.messages[0]
         if answer is None:
@@ -183,6 +172,23 @@ def _knows_atomic_batches(link: Link) -> bool:
     """An older broker would ignore the batch headers, and store the messages one by one."""
     version = link.client.connected_server_version
     return (version.major, version.minor) >= (2, 12)
+
+
+def _as_atomic_batch(batch: list[Message], reply: str) -> list[Outgoing]:
+    """Only the last message, which commits them all, is answered."""
+    batch_id = secrets.token_hex(8)
+    outgoing: list[Outgoing] = []
+    for number, message in enumerate(batch, 1):
+        headers = {
+            **(message.request.headers or {}),
+            "Nats-Batch-Id": batch_id,
+            "Nats-Batch-Sequence": str(number),
+        }
+        is_last = number == len(batch)
+        if is_last:
+            headers["Nats-Batch-Commit"] = "1"
+        outgoing.append((message.request.subject, reply if is_last else "", headers, message.body))
+    return outgoing
 
 
 def _waves(batch: list[Message]) -> list[list[Message]]:
