@@ -64,12 +64,18 @@ workflow:
       data: "{{ row.payload | tojson if row.payload is string else row.payload }}"
       headers:
         # The stream stores a row once, however often it is sent.
-        Nats-Msg-Id: "{{ row.outbox_id }}:{{ row.execution_id }}:{{ row.event_id }}"
+        Nats-Msg-Id: "{{ row.outbox_id }}:{{ row.execution_id }}:{{ row.event_id }}{{ ':again' if _attempt > 1 }}"
       # When a row fails, the later rows of its execution in this batch are held back.
-      ordering_key: "{{ none if row.execution_id is none else ctx.batches ~ '/' ~ row.execution_id }}"
+      ordering_key: >-
+        {{ none if row.execution_id is none or _attempt > 1 else ctx.batches ~ '/' ~ row.execution_id }}
       spec:
         policy:
           rules:
+            # After an election, NATS can refuse the id of a message that it lost for two minutes.
+            - when: >-
+                {{ output.status == 'error' and output.error.code == 'ID_IN_PROCESS'
+                   and row.attempts >= 5 and _attempt == 1 }}
+              then: {do: retry, delay: 0}
             - when: "{{ output.status == 'error' }}"
               then: {set: {ctx.unsent: "{{ ctx.unsent + [{'row': row, 'error': output.error}] }}"}}
     set:

@@ -127,5 +127,9 @@ class Database:
         async with self.connection() as connection:
             return await connection.fetchval(query, *arguments)
 
+    async def distrust_connections(self) -> None:
+        """Replace each before its next use. A dead one would cost its user the whole timeout."""
+        await self._pool.expire_connections()
+
     async def ping(self) -> None:
         await self.value(_SQL["ping"])

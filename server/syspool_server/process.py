@@ -76,7 +76,7 @@ async def running(settings: ServerSettings) -> AsyncIterator[str]:
         url = _url_of(listener, "https" if tls else "http")
         async with Database(settings.database_url) as database, _watched_tasks() as tasks:
             broker = Broker(settings, settings.server_url or url)
-            wakeups = Wakeups(settings.database_url)
+            wakeups = Wakeups(settings.database_url, database.distrust_connections)
             decisions = Decisions(broker, settings.decision_cache_seconds)
             backlog = Backlog(database, settings.max_unfinished)
             services = Services(settings, database, broker, wakeups, decisions, backlog)

@@ -28,8 +28,10 @@ _RECONNECT_SECONDS = 0.5
 
 
 class Wakeups:
-    def __init__(self, database_url: str) -> None:
+    def __init__(self, database_url: str, on_lost: Callable[[], Awaitable[None]]) -> None:
+        """The listener is pinged, so it is the first to know of a network that has gone silent."""
         self._database_url = database_url
+        self._on_lost = on_lost
         self._waiters: dict[str, set[asyncio.Event]] = {}
         self._closing = False
 
@@ -73,6 +75,7 @@ class Wakeups:
             except DatabaseUnavailable as error:
                 if not reported:
                     log.warning("listener_lost", error=str(error))
+                    await self._on_lost()
                 reported = True
             await asyncio.sleep(_RECONNECT_SECONDS)
 

@@ -30,6 +30,7 @@ Finish = Callable[[int, float, Outcome], None]
 _BATCH_SIZE = 1000  # the most that a broker takes in one atomic batch
 _ATOMIC_FROM_WAVES = 16  # committing a batch costs about as much as this many round trips
 _BATCH_HEADER_BYTES = 128
+_ID_IN_PROCESS = 10158
 _SIZE_ERRORS = (10054, 10097)  # JetStream's codes for a message, and headers, over the limit
 
 _HELD_BACK = ToolError(
@@ -232,6 +233,9 @@ def _stream_error(error: dict[str, object]) -> ToolError:
     if error.get("err_code") in _SIZE_ERRORS:
         text = f"the message is too large for its stream: {description}"
         return ToolError("limit", "MESSAGE_TOO_LARGE", text)
+    if error.get("err_code") == _ID_IN_PROCESS:
+        text = f"the stream is still deciding on a message with this id: {description}"
+        return ToolError("nats", "ID_IN_PROCESS", text, retryable=True)
     if error["code"] == 400:
         return ToolError("nats", "REJECTED", f"the stream rejected the message: {description}")
     text = f"the stream cannot store the message now: {description}"

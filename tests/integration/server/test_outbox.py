@@ -293,6 +293,20 @@ async def test_a_notification_wakes_a_long_poll_also_after_the_listener_was_lost
     assert await asyncio.wait_for(waiting, 20) == [1]
 
 
+async def test_losing_the_listener_replaces_the_connections_that_may_be_dead_too(server):
+    await pending(server)
+    listener = await async_wait_until(lambda: server.sql.fetchval(LISTENERS))
+    sessions = "select array_agg(pid) from pg_stat_activity where datname = current_database()"
+    pooled = set(await server.sql.fetchval(sessions)) - {listener}
+    await server.sql.execute("select pg_terminate_backend($1)", listener)
+
+    async def one_was_replaced():
+        await pending(server)
+        return pooled - set(await server.sql.fetchval(sessions))
+
+    await async_wait_until(one_was_replaced)
+
+
 async def test_a_long_poll_finds_a_row_that_nothing_announces(server, attempts):
     await insert(server.sql, 7)
     await claim(server)

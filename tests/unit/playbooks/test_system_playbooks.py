@@ -11,6 +11,7 @@ SYSTEM = Path(__file__).parents[3] / "playbooks" / "system"
 PUBLISHER = compile_playbook((SYSTEM / "outbox_publisher.yaml").read_bytes())
 PROJECTOR = compile_playbook((SYSTEM / "projector.yaml").read_bytes())
 RESIDENT = {"resident": True}
+IN_PROCESS = Failure("ID_IN_PROCESS", retryable=True)
 
 
 def row(outbox_id, subject="noetl.events.x", attempts=1):
@@ -57,6 +58,22 @@ def test_only_rows_that_were_stored_are_marked_published():
 def test_a_row_is_parked_only_if_it_can_never_go(failed, failure, parked):
     (body,) = bodies_sent_to(publisher_pass([failed], failure), "/mark-failed")
     assert body["park"] is parked
+
+
+@pytest.mark.parametrize(
+    ("attempts", "answers", "ids", "published"),
+    [
+        (4, [IN_PROCESS], ["1:7:1"], 0),
+        (5, [IN_PROCESS, {}], ["1:7:1", "1:7:1:again"], 1),
+        (5, [IN_PROCESS, IN_PROCESS], ["1:7:1", "1:7:1:again"], 0),
+    ],
+)
+def test_an_id_that_stays_in_process_is_replaced(attempts, answers, ids, published):
+    run = publisher_pass([row(1, attempts=attempts)], *answers)
+    sent = [effect.request for effect in run.effects if effect.tool == "nats"]
+    assert [request["headers"]["Nats-Msg-Id"] for request in sent] == ids
+    assert [request.get("ordering_key") for request in sent] == ["1/7", None][: len(ids)]
+    assert (run.result["published"], run.result["failed"]) == (published, 1 - published)
 
 
 def backlog_pass(*claims, acks=()):
