@@ -46,7 +46,7 @@ def venv(tmp_path_factory) -> Path:
 
 
 def test_the_embedded_servers_are_left_out_and_up_says_so(venv, tmp_path):
-    installed = subprocess.check_output([venv / "bin/pip", "freeze"], text=True)
+    installed = subprocess.check_output([venv / "bin/pip", "list", "--format=freeze"], text=True)
     assert "wasmtime==" in installed
     assert not any(name in installed for name in ("nats-server", "pgserver", "pytest"))
     shell = Shell(tmp_path, [str(venv / "bin/syspool")])

@@ -1,6 +1,8 @@
 """The chart's server on a Postgres that has TLS itself, and asks for a client certificate."""
 
+import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,14 @@ from tests.support.installation import Installation, tls_secret
 from tests.support.servers import PostgresServer
 
 
-@pytest.mark.skipif(not shutil.which("initdb"), reason="needs Postgres 17 or later on PATH")
+def version_on_path():
+    """The embedded Postgres is built without TLS, so this test needs another."""
+    if not shutil.which("initdb"):
+        return 0
+    return int(re.search(r"\d+", subprocess.check_output(["initdb", "--version"], text=True))[0])
+
+
+@pytest.mark.skipif(version_on_path() < 17, reason="needs Postgres 17 or later on PATH")
 def test_the_server_logs_in_with_a_certificate(tmp_path, monkeypatch):
     monkeypatch.setattr(_postgres, "_program", lambda name: Path(shutil.which(name)))
     authority, postgres = Authority(tmp_path), PostgresServer(tmp_path / "postgres")
