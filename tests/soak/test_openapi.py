@@ -1,15 +1,19 @@
 """schemathesis, run on the server's own OpenAPI description, gets no 5xx from any route."""
 
 import asyncio
+import contextlib
 import json
 import os
 import sys
 from collections import Counter
 from pathlib import Path
 
+import nats
 import pytest
 
 from syspool._service import inherited_environment
+from syspool_protocol import wire
+from syspool_protocol.inspection_wire import InspectionReply, inspection_subject
 from tests.support.compositions import composition, task
 from tests.support.control_plane import playbook
 from tests.support.flow_rig import rig, shared_rig
@@ -51,6 +55,20 @@ async def furnish(rig, client):
     }
 
 
+@contextlib.asynccontextmanager
+async def inspections_answered(nats_url):
+    """No worker runs here, and the server rightly answers 503 to what only a worker can tell."""
+
+    async def answer(message):
+        await message.respond(wire.encode(InspectionReply(error="there is nothing to inspect")))
+
+    async with await nats.connect(nats_url) as broker:
+        for pool in ("system", "shared"):
+            await broker.subscribe(inspection_subject(pool), cb=answer)
+        await broker.flush()
+        yield
+
+
 async def fuzz(client, known, folder, *filters):
     """Returns the statuses that each route gave."""
     answers = folder / "answers"
@@ -81,7 +99,8 @@ async def fuzz(client, known, folder, *filters):
 @pytest.mark.asyncio(loop_scope="module")
 @pytest.mark.parametrize("caller", ["operator", "tenant"])
 async def test_no_generated_request_is_a_server_error(rig, caller, tmp_path):
-    async with tenants_of(rig.server, rig.nats_server.url) as tenants:
+    nats_url = rig.nats_server.url
+    async with tenants_of(rig.server, nats_url) as tenants, inspections_answered(nats_url):
         client = rig.server if caller == "operator" else await tenants.create("acme")
         filters = [] if caller == "operator" else ["--exclude-path-regex", "/internal/"]
         answers = await fuzz(client, await furnish(rig, client), tmp_path, *filters)
