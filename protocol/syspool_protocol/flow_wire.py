@@ -129,7 +129,7 @@ class FlowSent(Message, frozen=True):
 
 class FlowRead(FlowName, frozen=True):
     interface: str
-    after: Id = Field(0, ge=0)
+    after: Annotated[Id, Field(ge=0)] = 0
     limit: int = Field(100, ge=1, le=1000)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import re
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, Self
@@ -67,6 +67,17 @@ def translate_errors() -> Iterator[None]:
         raise DatabaseUnavailable(error) from error
 
 
+@contextmanager
+def _dropped_if_silent(connection: Connection) -> Iterator[None]:
+    """After one timeout, a roll back or a reset would only wait out another."""
+    try:
+        yield
+    except TimeoutError:
+        with suppress(asyncpg.InterfaceError):  # it has been dropped already
+            connection.terminate()
+        raise
+
+
 async def _set_up(connection: Connection) -> None:
     await connection.execute(_SQL["set_up"])
 
@@ -105,7 +116,8 @@ class Database:
                     await self._clients_share.acquire()
             try:
                 async with self._pool.acquire(timeout=_ACQUIRE_TIMEOUT) as connection:
-                    yield connection
+                    with _dropped_if_silent(connection):
+                        yield connection
             finally:
                 if is_clients:
                     self._clients_share.release()
@@ -113,7 +125,8 @@ class Database:
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Connection]:
         async with self.connection() as connection, connection.transaction():
-            yield connection
+            with _dropped_if_silent(connection):
+                yield connection
 
     async def fetch(self, query: str, *arguments: object) -> list[asyncpg.Record]:
         async with self.connection() as connection:

@@ -46,5 +46,5 @@ def test_long_lists_come_by_the_page_and_a_large_graph_is_drawn_whole(tmp_path):
                 )
             with timed("the overview"):
                 tab.open()
-                expect(tab.card("Workers")).to_contain_text("worker-system-1")
+                expect(tab.page.locator("td[data-heading=Worker]")).to_have_count(2)
             assert tab.faults == []

@@ -232,6 +232,9 @@ async def test_a_tenants_queue_ids_are_its_own_whatever_it_writes(rig):
     await rig.server.post("flows/send", workspace="globex", message="secret", **address)
 
     assert (await rig.server.post("flows/read", workspace="acme", **address))["messages"] == []
+    for after, status in [(2**63 - 1, 200), (-2, 422)]:
+        read = await rig.server.try_post("flows/read", workspace="acme", after=after, **address)
+        assert read.status_code == status, read.text
     metadata = [stream["config"]["metadata"] for stream in await queue_streams(rig.broker)]
     assert sorted((m["syspool.queue"], m.get("syspool.tenant", "")) for m in metadata) == [
         ("flow:tg:in:globex:1", "acme"),
