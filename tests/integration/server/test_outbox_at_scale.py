@@ -49,7 +49,7 @@ async def cheaply(sql, query, *arguments):
 
 
 async def claim(sql, walk_from=0):
-    return await cheaply(sql, "claim", 100, LEASE, "lease", 2**22, walk_from)
+    return await cheaply(sql, "claim", 100, LEASE, "lease", 2**22, walk_from, None)
 
 
 BACKLOGS = {
