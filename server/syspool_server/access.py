@@ -12,7 +12,7 @@ import hmac
 import re
 from typing import TypeVar
 
-from fastapi import Request
+from starlette.requests import Request
 
 from syspool_protocol import subjects, wire
 from syspool_protocol.access_wire import TENANT_HEADER, TOKEN_PREFIX, WRONG_TOKEN, DecisionRequest

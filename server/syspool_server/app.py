@@ -1,14 +1,15 @@
 """The HTTP application: every router, the health routes and the OpenAPI description."""
 
 import asyncio
-from importlib.metadata import version
+import functools
+from collections.abc import Awaitable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from fastapi import APIRouter, FastAPI, Response
-from fastapi.exceptions import RequestValidationError
-from fastapi.telemetry import TelemetryConfig
+from starlette.responses import Response
+from starlette.types import ASGIApp
 
-from syspool_protocol import wire
+from syspool_protocol import exact_json, wire
 from syspool_server import (
     audit,
     blueprints,
@@ -44,17 +45,17 @@ from syspool_server import (
     whoami,
     workers,
 )
-from syspool_server.errors import DatabaseUnavailable, Refusal
+from syspool_server.dispatcher import Dispatcher
+from syspool_server.errors import DatabaseUnavailable
 from syspool_server.observed_requests import ObservedRequests
-from syspool_server.routing import answer_invalid, answer_refusal, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Route, Router
+from syspool_server.services import Services
 
 _PROBE_SECONDS = 2
 _NO_TOKEN: dict[str, Any] = {"security": []}
-# FastAPI's own would export whole URLs and the text of exceptions.
-_NO_TELEMETRY = TelemetryConfig(tracing=False, metrics=False, logs=False)
 
-# Routes are tried in order, so the busiest come first.
+# Paths with parameters are tried in order, so the busiest come first.
 _PARTS = (
     outbox,
     projection,
@@ -91,7 +92,7 @@ _PARTS = (
     console_pages,
 )
 
-_probes = APIRouter(tags=["health"])
+_probes = Router("health", needs_token=False)
 
 
 @_probes.get("/health", include_in_schema=False)
@@ -107,7 +108,7 @@ async def health() -> Response:
     responses={503: {"model": wire.Readiness}},
     openapi_extra=_NO_TOKEN,
 )
-async def readiness(services: Injected) -> Response:
+async def readiness(services: Services) -> Response:
     """Whether Postgres answers, and whether NATS has its streams and consumers."""
     broker = services.broker.ready
     try:
@@ -118,28 +119,30 @@ async def readiness(services: Injected) -> Response:
     return reply(wire.Readiness(status="ok", database=True, broker=broker))
 
 
-class _Api(FastAPI):
-    def openapi(self) -> dict[str, Any]:
-        """Declare the token, which FastAPI does not see being checked."""
-        schema = super().openapi()
-        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-        schema["security"] = [{"token": []}]
-        return schema
+@_probes.route(["GET", "HEAD"], "/openapi.json", include_in_schema=False)
+async def openapi() -> Response:
+    return Response(await _described_once(), media_type="application/json")
 
 
-def create_app(services: Services) -> FastAPI:
-    app = _Api(
-        title="syspool",
-        version=version("syspool"),
-        docs_url=None,
-        redoc_url=None,
-        telemetry=_NO_TELEMETRY,
-    )
-    app.state.services = services
-    app.add_middleware(ObservedRequests, services.metrics)
-    app.add_exception_handler(Refusal, answer_refusal)
-    app.add_exception_handler(RequestValidationError, answer_invalid)
-    for part in _PARTS:
-        app.include_router(part.router)
-    app.include_router(_probes)
-    return app
+def _described_once() -> Awaitable[bytes]:
+    """It takes a second, and needs no token, so those who ask meanwhile wait for the same one."""
+    return asyncio.shield(asyncio.wrap_future(_describing()))
+
+
+@functools.cache
+def _describing() -> Future[bytes]:
+    return ThreadPoolExecutor(1).submit(_describe)
+
+
+def _describe() -> bytes:
+    from syspool_server.description import describe  # only this needs FastAPI, which loads slowly
+
+    return exact_json.dumps(describe(_routes()))
+
+
+def _routes() -> list[Route]:
+    return [route for part in _PARTS for route in part.router.routes] + _probes.routes
+
+
+def create_app(services: Services) -> ASGIApp:
+    return ObservedRequests(Dispatcher(_routes(), services), services.metrics)

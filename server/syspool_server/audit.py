@@ -1,28 +1,28 @@
 """Past executions: the list of them, each one's events, and what a replay needs."""
 
 import asyncio
-from typing import Annotated
 
-from fastapi import Query, Response
+from starlette.responses import Response
 
 from syspool_protocol import audit_wire, wire
 from syspool_protocol.journal import Journal, UnreadableJournal
 from syspool_server.access import authorize
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.effects_summary import effects_of
 from syspool_server.errors import NotFound
 from syspool_server.executions import find_execution
-from syspool_server.routing import After, Limit, guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import After, Limit, Router
+from syspool_server.services import Services
 
-router = guarded_router("executions")
+router = Router("executions")
 _SQL = load_queries("audit")
 
 
 @router.get("/api/executions", response_model=audit_wire.Executions)
 async def list_executions(
-    wanted: Annotated[audit_wire.ExecutionFilter, Query()], caller: Calling, services: Injected
+    wanted: audit_wire.ExecutionFilter, caller: Caller, services: Services
 ) -> Response:
     """Newest first, without results."""
     await authorize(services, caller, "execution.list", wanted.path or "")
@@ -40,7 +40,7 @@ async def list_executions(
 
 @router.get("/api/executions/{execution_id}/log", response_model=audit_wire.Log)
 async def read_log(
-    execution_id: wire.Id, caller: Calling, services: Injected, after: After = 0, limit: Limit = 500
+    execution_id: wire.Id, caller: Caller, services: Services, after: After = 0, limit: Limit = 500
 ) -> Response:
     """Its events, oldest first. They wait for neither publisher nor projector."""
     await find_execution(services, caller, execution_id)
@@ -50,13 +50,13 @@ async def read_log(
 
 
 @router.get("/api/executions/{execution_id}/journal", response_model=Journal)
-async def read_journal(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def read_journal(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """All that its guest was told, as the worker recorded it."""
     return Response(await _journal(services, caller, execution_id), media_type="application/json")
 
 
 @router.get("/api/executions/{execution_id}/effects", response_model=audit_wire.Effects)
-async def list_effects(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def list_effects(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """The effects in its journal, each with its step, its line and how it ended."""
     journal = await _journal(services, caller, execution_id)
     try:
@@ -66,7 +66,7 @@ async def list_effects(execution_id: wire.Id, caller: Calling, services: Injecte
 
 
 @router.get("/api/executions/{execution_id}/payload")
-async def read_payload(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def read_payload(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """What it was started with."""
     await find_execution(services, caller, execution_id)
     payload = await services.database.value(_SQL["payload"], execution_id)
@@ -78,7 +78,7 @@ async def read_payload(execution_id: wire.Id, caller: Calling, services: Injecte
     response_class=Response,
     responses={200: {"content": {"application/wasm": {}}}},
 )
-async def read_module(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def read_module(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """The WebAssembly that it ran, even if that version has been replaced or removed."""
     execution = await find_execution(services, caller, execution_id)
     wasm = await services.database.value(_SQL["module"], execution["catalog_id"])

@@ -5,7 +5,7 @@ import json
 from functools import partial
 from typing import Any
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_compiler import Blueprint, CompileError, read_blueprint
 from syspool_protocol import exact_json
@@ -20,21 +20,22 @@ from syspool_protocol.flow_wire import (
     StoredBlueprint,
 )
 from syspool_server import config_notices, config_store
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.config_routes import authorize_workspace
 from syspool_server.database import load_queries
 from syspool_server.errors import InvalidPlaybook, NotFound, TooLarge
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("flows")
+router = Router("flows")
 _SQL = load_queries("flows")
 
 _TYPE = "flow-blueprint"
 
 
 @router.post("/api/blueprints/put", response_model=BlueprintChanged)
-async def put_blueprint(body: BlueprintPut, services: Injected, caller: Calling) -> Response:
+async def put_blueprint(body: BlueprintPut, services: Services, caller: Caller) -> Response:
     """Check a blueprint and store it. Flows that are running keep what they started with."""
     await authorize_workspace(services, caller, "blueprint.put", body.workspace)
     blueprint = await _check(base64.b64decode(body.content), body.file or "content", caller.tenant)
@@ -49,7 +50,7 @@ async def put_blueprint(body: BlueprintPut, services: Injected, caller: Calling)
 
 
 @router.post("/api/blueprints/get", response_model=StoredBlueprint)
-async def get_blueprint(body: BlueprintName, services: Injected, caller: Calling) -> Response:
+async def get_blueprint(body: BlueprintName, services: Services, caller: Caller) -> Response:
     """A blueprint, in the shape in which it was put."""
     await authorize_workspace(services, caller, "blueprint.read", body.workspace)
     stored = await _stored(services, body.workspace, body.name)
@@ -57,7 +58,7 @@ async def get_blueprint(body: BlueprintName, services: Injected, caller: Calling
 
 
 @router.post("/api/blueprints/list", response_model=BlueprintNames)
-async def list_blueprints(body: InWorkspace, services: Injected, caller: Calling) -> Response:
+async def list_blueprints(body: InWorkspace, services: Services, caller: Caller) -> Response:
     """The names of a workspace's blueprints."""
     await authorize_workspace(services, caller, "blueprint.list", body.workspace)
     rows = await services.database.fetch(_SQL["blueprint_names"], body.workspace)
@@ -65,7 +66,7 @@ async def list_blueprints(body: InWorkspace, services: Injected, caller: Calling
 
 
 @router.post("/api/blueprints/delete", response_model=BlueprintChanged)
-async def delete_blueprint(body: BlueprintName, services: Injected, caller: Calling) -> Response:
+async def delete_blueprint(body: BlueprintName, services: Services, caller: Caller) -> Response:
     """Delete a blueprint. Its flows run on, and can be stopped."""
     await authorize_workspace(services, caller, "blueprint.delete", body.workspace)
     async with services.database.transaction() as connection:

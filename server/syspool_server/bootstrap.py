@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, subjects, wire
 from syspool_protocol.bootstrap_wire import (
@@ -34,12 +34,13 @@ from syspool_server.callers import OPERATOR, Caller
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import BrokerUnavailable, Conflict, NotFound
 from syspool_server.history import Happening, History
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.starting import Order, start_execution
 from syspool_server.storable import storable_text
 
-router = guarded_router("bootstrap")
+router = Router("bootstrap")
 _SQL = load_queries("bootstrap")
 
 _LEASE = timedelta(seconds=LEASE_SECONDS)
@@ -49,7 +50,7 @@ _ERROR_CHARACTERS = 8000
 
 
 @router.get("/api/bootstrap/status", response_model=BootstrapStatus)
-async def get_status(services: Injected) -> Response:
+async def get_status(services: Services) -> Response:
     """Each initialiser's stored flag and last error, and the next wake."""
     async with (
         services.database.connection() as connection,
@@ -71,7 +72,7 @@ async def get_status(services: Injected) -> Response:
 
 
 @router.get("/api/internal/bootstrap/topology")
-async def get_topology(services: Injected) -> Response:
+async def get_topology(services: Services) -> Response:
     """The platform's streams and consumers, in the form of JetStream's API."""
     settings = services.settings
     topology = subjects.topology(settings.pools, services.shard_count, settings.stream_replicas)
@@ -84,13 +85,13 @@ async def get_topology(services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/register", response_model=wire.Registered)
-async def register_for_seed(body: wire.RegisterRequest, services: Injected) -> Response:
+async def register_for_seed(body: wire.RegisterRequest, services: Services) -> Response:
     """As `/api/catalog/register`, which is beyond a system playbook's grant."""
     return await catalog.register_playbook(body, OPERATOR, services)
 
 
 @router.post("/api/internal/bootstrap/declare", response_model=wire.Message)
-async def declare_file(body: Outline, services: Injected) -> Response:
+async def declare_file(body: Outline, services: Services) -> Response:
     """Note the file that a worker has loaded, and make a wake due."""
     await services.database.fetch(_SQL["declare"], *_columns(body))
     with suppress(BrokerUnavailable):  # the caller, at least, will ask for the wake
@@ -99,14 +100,14 @@ async def declare_file(body: Outline, services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/refuse", response_model=wire.Message)
-async def refuse_file(body: FileRefused, services: Injected) -> Response:
+async def refuse_file(body: FileRefused, services: Services) -> Response:
     """Note why a worker could not load an edit. The next file that is declared clears it."""
     await services.database.fetch(_SQL["refuse"], _bounded(body.error))
     return reply({})
 
 
 @router.post("/api/internal/bootstrap/begin", response_model=Turn)
-async def begin_wake(body: WakeRequest, services: Injected) -> Response:
+async def begin_wake(body: WakeRequest, services: Services) -> Response:
     """Take the lease if a wake is due. Otherwise nothing is written."""
     outline = body.outline
     async with services.database.transaction() as connection:
@@ -123,7 +124,7 @@ async def begin_wake(body: WakeRequest, services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/renew", response_model=wire.Message)
-async def renew_lease(body: Wake, services: Injected) -> Response:
+async def renew_lease(body: Wake, services: Services) -> Response:
     """Extend the lease of a wake."""
     async with services.database.connection() as connection:
         await _renew(connection, body)
@@ -131,7 +132,7 @@ async def renew_lease(body: Wake, services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/finish", response_model=wire.Message)
-async def finish_wake(body: WakeEnd, services: Injected) -> Response:
+async def finish_wake(body: WakeEnd, services: Services) -> Response:
     """End a wake, and say when the next is due."""
     sleep = timedelta(seconds=body.sleep_seconds)
     error = body.error and _bounded(body.error)
@@ -144,7 +145,7 @@ async def finish_wake(body: WakeEnd, services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/survey", response_model=Survey)
-async def survey(body: SurveyRequest, services: Injected) -> Response:
+async def survey(body: SurveyRequest, services: Services) -> Response:
     """The stored flags of some initialisers, and the metadata of some playbooks."""
     async with services.database.connection() as connection:
         flags = await _stored_flags(connection, body.names)
@@ -153,7 +154,7 @@ async def survey(body: SurveyRequest, services: Injected) -> Response:
 
 
 @router.post("/api/internal/bootstrap/record", response_model=Recorded)
-async def record_run(body: RunReport, services: Injected) -> Response:
+async def record_run(body: RunReport, services: Services) -> Response:
     """Store an initialiser's flag or its error. What is new also goes into the event log."""
     async with services.database.transaction() as connection:
         worker_id = await _renew(connection, body)  # its row lock holds off a take-over

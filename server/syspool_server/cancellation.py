@@ -2,24 +2,25 @@
 
 from dataclasses import replace
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, wire
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.database import Connection, load_queries
 from syspool_server.executions import find_execution
 from syspool_server.history import Command, Ending, Happening, History
-from syspool_server.routing import guarded_router, reply
+from syspool_server.replies import reply
+from syspool_server.routes import Router
 from syspool_server.run_store import Run
-from syspool_server.services import Injected, Services
+from syspool_server.services import Services
 
-router = guarded_router("executions")
+router = Router("executions")
 _SQL = load_queries("commands")
 _RUNS = load_queries("runs")
 
 
 @router.post("/api/executions/{execution_id}/cancel", response_model=wire.Cancelled)
-async def cancel_execution(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def cancel_execution(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """End an execution as CANCELLED. One that has ended already stays as it is."""
     await find_execution(services, caller, execution_id, "execution.cancel")
     async with services.database.transaction() as connection:

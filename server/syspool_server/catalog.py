@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 import asyncpg
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_compiler import (
     CompiledPlaybook,
@@ -22,16 +22,17 @@ from syspool_protocol.logs import get_logger
 from syspool_protocol.tenants import is_system_path
 from syspool_server import entries, registration
 from syspool_server.access import authorize
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.errors import Conflict, Forbidden, InvalidPlaybook, NotFound
 from syspool_server.ownership import check_registration
 from syspool_server.projection import settle_shard_count
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
 log = get_logger(__name__)
-router = guarded_router("catalog")
+router = Router("catalog")
 _SQL = load_queries("catalog")
 
 # A playbook in plain text has a colon, so it never looks like this.
@@ -40,7 +41,7 @@ _BASE64 = re.compile(r"[A-Za-z0-9+/\s]++={0,2}\s*", re.ASCII)
 
 @router.post("/api/catalog/register", response_model=wire.Registered)
 async def register_playbook(
-    body: wire.RegisterRequest, caller: Calling, services: Injected
+    body: wire.RegisterRequest, caller: Caller, services: Services
 ) -> Response:
     """Compile a playbook and store it as the next version, unless it equals the latest."""
     playbook = await _compile(body, caller, services)
@@ -68,7 +69,7 @@ async def register_playbook(
 
 @router.post("/api/catalog/list", response_model=wire.CatalogList)
 async def list_entries(
-    caller: Calling, services: Injected, body: wire.CatalogListRequest | None = None
+    caller: Caller, services: Services, body: wire.CatalogListRequest | None = None
 ) -> Response:
     """List every version, newest first."""
     wanted = body or wire.CatalogListRequest()
@@ -80,7 +81,7 @@ async def list_entries(
 
 
 @router.post("/api/catalog/resource", response_model=wire.CatalogEntry)
-async def fetch_entry(body: wire.EntryRequest, caller: Calling, services: Injected) -> Response:
+async def fetch_entry(body: wire.EntryRequest, caller: Caller, services: Services) -> Response:
     """Fetch one version, by id or by path."""
     async with services.database.connection() as connection:
         found = await entries.resolve_own(connection, body, caller.tenant)
@@ -90,7 +91,7 @@ async def fetch_entry(body: wire.EntryRequest, caller: Calling, services: Inject
 
 
 @router.post("/api/catalog/remove", response_model=wire.Removed)
-async def remove_entry(body: wire.RemoveRequest, caller: Calling, services: Injected) -> Response:
+async def remove_entry(body: wire.RemoveRequest, caller: Caller, services: Services) -> Response:
     """Retire every version of a path. Executions that have started finish, and can be replayed."""
     await authorize(services, caller, "catalog.remove", body.path)
     async with services.database.transaction() as connection:
@@ -104,7 +105,7 @@ async def remove_entry(body: wire.RemoveRequest, caller: Calling, services: Inje
 
 
 @router.post("/api/internal/catalog/call", response_model=wire.ModuleRef)
-async def resolve_call(body: wire.CallRequest, services: Injected) -> Response:
+async def resolve_call(body: wire.CallRequest, services: Services) -> Response:
     """The version that a playbook's call of another means, given its tenant's overrides."""
     async with services.database.connection() as connection:
         try:
@@ -115,7 +116,7 @@ async def resolve_call(body: wire.CallRequest, services: Injected) -> Response:
 
 
 @router.post("/api/internal/catalog/heads", response_model=wire.Heads)
-async def fetch_heads(body: wire.HeadsRequest, services: Injected) -> Response:
+async def fetch_heads(body: wire.HeadsRequest, services: Services) -> Response:
     """The latest version of each path, and the number of projector shards."""
     async with services.database.connection() as connection:
         rows = await connection.fetch(_SQL["heads"], body.paths)
@@ -128,7 +129,7 @@ async def fetch_heads(body: wire.HeadsRequest, services: Injected) -> Response:
     response_class=Response,
     responses={200: {"content": {"application/wasm": {}}}},
 )
-async def fetch_module(catalog_id: wire.Id, services: Injected) -> Response:
+async def fetch_module(catalog_id: wire.Id, services: Services) -> Response:
     """The WebAssembly of one version. The ETag is its SHA-256."""
     module = await services.database.fetch_one(_SQL["module"], catalog_id)
     if module is None:

@@ -1,28 +1,29 @@
 """A path's history: listing versions without their sources, and going back to one."""
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import wire
 from syspool_protocol.catalog_wire import RollbackRequest, RolledBack, Versions, VersionSummary
 from syspool_protocol.logs import get_logger
 from syspool_server import entries, quotas
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.errors import NotFound
 from syspool_server.ownership import check_registration
-from syspool_server.routing import After, Limit, guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import After, Limit, Router
+from syspool_server.services import Services
 
 log = get_logger(__name__)
-router = guarded_router("catalog")
+router = Router("catalog")
 _SQL = load_queries("catalog")
 
 
 @router.get("/api/catalog/versions", response_model=Versions)
 async def list_versions(
-    caller: Calling,
-    services: Injected,
+    caller: Caller,
+    services: Services,
     path: wire.Name | None = None,
     latest: bool = False,
     after: After = 0,
@@ -37,7 +38,7 @@ async def list_versions(
 
 
 @router.post("/api/catalog/rollback", response_model=RolledBack)
-async def roll_back(body: RollbackRequest, caller: Calling, services: Injected) -> Response:
+async def roll_back(body: RollbackRequest, caller: Caller, services: Services) -> Response:
     """Register an earlier version's source and module as the next version."""
     path = body.path
     await authorize(services, caller, "catalog.register", path)

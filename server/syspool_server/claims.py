@@ -8,7 +8,7 @@ PENDING ──claim──> CLAIMED ──command.started──> RUNNING ──re
 from collections.abc import Mapping
 
 import asyncpg
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import command_wire, wire
 from syspool_protocol.wire import RefusalCode
@@ -16,23 +16,24 @@ from syspool_server.database import Connection, load_queries
 from syspool_server.errors import Conflict, NotFound, Refusal
 from syspool_server.history import Command, Happening, History, add_events
 from syspool_server.reaper import MAX_ATTEMPTS
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.turns import Turns
 
-router = guarded_router("commands")
+router = Router("commands")
 _SQL = load_queries("commands")
 
 
 @router.post("/api/commands/claim", response_model=command_wire.Claims)
-async def claim_commands(body: command_wire.ClaimsRequest, services: Injected) -> Response:
+async def claim_commands(body: command_wire.ClaimsRequest, services: Services) -> Response:
     """Take several commands at once."""
     answers = await _claim_all(services, {wanted.event_id: wanted for wanted in body.commands})
     return reply({"claims": [None if isinstance(each, Refusal) else each for each in answers]})
 
 
 @router.post("/api/commands/{event_id}/claim", response_model=wire.Claim)
-async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
+async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: Services) -> Response:
     """Take the command that a notification names. The holder may ask again until it has started."""
     [answer] = await _claim_all(services, {event_id: body})
     if isinstance(answer, Refusal):
@@ -43,7 +44,7 @@ async def claim_command(event_id: wire.Id, body: wire.ClaimRequest, services: In
 
 
 @router.post("/api/commands/{event_id}/extend", response_model=wire.Lease)
-async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Injected) -> Response:
+async def extend_claim(event_id: wire.Id, body: wire.ClaimRequest, services: Services) -> Response:
     """Renew the lease. A 409 means that the work should stop."""
     lease = services.settings.command_lease
     async with services.database.transaction() as connection:

@@ -2,14 +2,15 @@
 
 from datetime import timedelta
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol.cleanup_wire import Purged, PurgeRequest, Records, SweepRequest, Swept
 from syspool_server.database import Database, load_queries
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("cleanup")
+router = Router("cleanup")
 _SQL = load_queries("cleanup")
 
 _START = [-(2**63), -(2**63)]
@@ -18,13 +19,13 @@ _LONGEST_SECONDS = 1000 * 365 * _DAY_SECONDS  # much more would leave Postgres's
 
 
 @router.post("/api/internal/cleanup/sweep", response_model=Swept)
-async def sweep(body: SweepRequest, services: Injected) -> Response:
+async def sweep(body: SweepRequest, services: Services) -> Response:
     """Delete what has expired among the next `limit` rows of one table."""
     return reply(await _sweep(services.database, body))
 
 
 @router.post("/api/internal/cleanup/purge", response_model=Purged)
-async def purge(services: Injected, body: PurgeRequest | None = None) -> Response:
+async def purge(services: Services, body: PurgeRequest | None = None) -> Response:
     """NoETL's route, whose callers expect one call to do it all. Each batch commits by itself."""
     periods, database = body or PurgeRequest(), services.database
     return reply(

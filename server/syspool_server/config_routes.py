@@ -1,6 +1,6 @@
 """The config store's routes. System playbooks reach the same ones under `/api/internal/`."""
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol.config_wire import (
     ConfigCopy,
@@ -11,12 +11,13 @@ from syspool_protocol.config_wire import (
     ConfigWritten,
 )
 from syspool_server import access, config_notices, config_store
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.errors import NotFound
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("config")
+router = Router("config")
 
 
 async def authorize_workspace(
@@ -30,7 +31,7 @@ async def authorize_workspace(
 
 @router.post("/api/config/get", response_model=ConfigPage)
 @router.post("/api/internal/config/get", response_model=ConfigPage)
-async def get_config(body: ConfigQuery, services: Injected, caller: Calling) -> Response:
+async def get_config(body: ConfigQuery, services: Services, caller: Caller) -> Response:
     """Read a page of entries, in the order of workspace, type and key."""
     workspace = body.workspace or caller.tenant
     await authorize_workspace(services, caller, "config.read", workspace or "")
@@ -41,7 +42,7 @@ async def get_config(body: ConfigQuery, services: Injected, caller: Calling) -> 
 
 @router.post("/api/config/put", response_model=ConfigWritten)
 @router.post("/api/internal/config/put", response_model=ConfigWritten)
-async def put_config(body: ConfigPut, services: Injected, caller: Calling) -> Response:
+async def put_config(body: ConfigPut, services: Services, caller: Caller) -> Response:
     """Write `{type: {key: value}}` to a workspace, as one version."""
     await authorize_workspace(services, caller, "config.put", body.workspace)
     async with services.database.transaction() as connection:
@@ -54,7 +55,7 @@ async def put_config(body: ConfigPut, services: Injected, caller: Calling) -> Re
 
 @router.post("/api/config/delete", response_model=ConfigWritten)
 @router.post("/api/internal/config/delete", response_model=ConfigWritten)
-async def delete_config(body: ConfigDelete, services: Injected, caller: Calling) -> Response:
+async def delete_config(body: ConfigDelete, services: Services, caller: Caller) -> Response:
     """Delete keys of one type, as one version."""
     await authorize_workspace(services, caller, "config.delete", body.workspace)
     async with services.database.transaction() as connection:
@@ -65,7 +66,7 @@ async def delete_config(body: ConfigDelete, services: Injected, caller: Calling)
 
 
 @router.post("/api/internal/config/copy", response_model=ConfigWritten)
-async def copy_config(body: ConfigCopy, services: Injected) -> Response:
+async def copy_config(body: ConfigCopy, services: Services) -> Response:
     """Copy a workspace, less its flows, into another. 404 if there is nothing to copy."""
     async with services.database.transaction() as connection:
         written = await config_store.copy(connection, body)

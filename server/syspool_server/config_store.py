@@ -20,7 +20,7 @@ from syspool_protocol.config_wire import (
 )
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import NotFound
-from syspool_server.routing import spliced
+from syspool_server.replies import spliced
 
 _SQL = load_queries("config")
 

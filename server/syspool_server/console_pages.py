@@ -6,11 +6,14 @@ its scripts from another host.
 
 from pathlib import Path
 
-from fastapi import APIRouter, Request, Response
-from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.staticfiles import StaticFiles
 
-router = APIRouter(include_in_schema=False)
+from syspool_server.routes import Router
+
+router = Router(None, needs_token=False)
 
 _FILES = StaticFiles(directory=Path(__file__).parent / "console")
 _CONTENT_SECURITY_POLICY = (
@@ -34,17 +37,17 @@ _HEADERS = {
 }
 
 
-@router.api_route("/", methods=["GET", "HEAD"])
+@router.route(["GET", "HEAD"], "/")
 async def console_page(request: Request) -> Response:
     return await console_file("index.html", request)
 
 
-@router.api_route("/docs", methods=["GET", "HEAD"])
+@router.route(["GET", "HEAD"], "/docs")
 async def reference_page(request: Request) -> Response:
     return await console_file("reference.html", request)
 
 
-@router.api_route("/console/{name:path}", methods=["GET", "HEAD"])
+@router.route(["GET", "HEAD"], "/console/{name:path}")
 async def console_file(name: str, request: Request) -> Response:
     if "\0" in name:
         raise HTTPException(404)

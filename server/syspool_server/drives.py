@@ -5,7 +5,7 @@ Nothing is claimed. Drives that race are shown the same version, and only the fi
 
 from collections.abc import Sequence
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import dag_wire, exact_json, subjects, wire
 from syspool_protocol.dag_plan import SEPARATOR
@@ -17,19 +17,20 @@ from syspool_server.database import Connection, load_queries
 from syspool_server.entries import Entry
 from syspool_server.errors import Unstorable
 from syspool_server.history import Ending
-from syspool_server.routing import guarded_router, reply
+from syspool_server.replies import reply
+from syspool_server.routes import Router
 from syspool_server.run_store import Run
-from syspool_server.services import Injected, Services
+from syspool_server.services import Services
 from syspool_server.starting import Order, Started, start_executions
 from syspool_server.storable import storable_text
 
 log = get_logger(__name__)
-router = guarded_router("compositions")
+router = Router("compositions")
 _SQL = load_queries("drives")
 
 
 @router.post("/api/internal/runs/{execution_id}/drive", response_model=dag_wire.Drive)
-async def show_drive(execution_id: wire.Id, services: Injected) -> Response:
+async def show_drive(execution_id: wire.Id, services: Services) -> Response:
     """The orchestrator's payload. A run that is unknown or has ended has no signals."""
     row = await services.database.fetch_one(
         _SQL["show"], execution_id, dag_wire.MOST_SIGNALS, dag_wire.ORCHESTRATOR
@@ -42,7 +43,7 @@ async def show_drive(execution_id: wire.Id, services: Injected) -> Response:
 
 @router.post("/api/internal/runs/{execution_id}/decisions", response_model=Driven)
 async def apply_decisions(
-    execution_id: wire.Id, body: dag_wire.DriveResult, services: Injected
+    execution_id: wire.Id, body: dag_wire.DriveResult, services: Services
 ) -> Response:
     """Apply all of a drive's decisions, or none. If it made none, the run's `error` says why."""
     error = body.error

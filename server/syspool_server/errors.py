@@ -7,7 +7,8 @@ SyspoolError
     ├── Forbidden           403
     ├── NotFound            404
     ├── Conflict            409
-    ├── InvalidField        422, naming the field
+    ├── InvalidFields       422, naming each field of the path, query or body
+    ├── InvalidField        422, naming one field of the body
     │   ├── TooLarge        413
     │   └── Unstorable      Postgres refused a value
     ├── InvalidPlaybook     422, with the diagnostics
@@ -18,9 +19,15 @@ SyspoolError
     └── DatabaseUnavailable 503, worth a retry
 """
 
+from typing import TypedDict
+
+from pydantic import ValidationError
+
 from syspool_protocol.errors import SyspoolError
 from syspool_protocol.exact_json import Location
 from syspool_protocol.wire import RefusalCode
+
+_MOST_FAULTS = 20
 
 
 class StartupError(SyspoolError):
@@ -55,13 +62,35 @@ class Conflict(Refusal):
         super().__init__(message, {"code": code, "message": message}, retry_after)
 
 
+class Fault(TypedDict):
+    """As in NoETL's answers, but without the input, which can be large or secret."""
+
+    type: str
+    loc: Location
+    msg: str
+
+
+def faults_of(error: ValidationError, location: Location) -> list[Fault]:
+    return [
+        Fault(type=each["type"], loc=(*location, *each["loc"]), msg=each["msg"])
+        for each in error.errors(include_url=False)[:_MOST_FAULTS]
+    ]
+
+
+class InvalidFields(Refusal):
+    status = 422
+
+    def __init__(self, faults: list[Fault]) -> None:
+        super().__init__(faults[0]["msg"], faults[:_MOST_FAULTS])
+
+
 class InvalidField(Refusal):
-    """Has the same form as FastAPI's validation errors. `location` is within the body."""
+    """`location` is within the body."""
 
     status = 422
 
     def __init__(self, location: Location, reason: str) -> None:
-        fault = {"type": "value_error", "loc": ("body", *location), "msg": reason}
+        fault = Fault(type="value_error", loc=("body", *location), msg=reason)
         super().__init__(reason, [fault])
 
 

@@ -2,23 +2,24 @@
 
 import math
 from datetime import timedelta
-from typing import Annotated, Any
+from typing import Any
 
 import asyncpg
-from fastapi import Query, Response
 from pydantic import BaseModel, Field
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, wire
 from syspool_server.access import authorize, choose_pool
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.entries import Entry, resolve_for
 from syspool_server.errors import NotFound, Refusal
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.starting import Order, Started, start_executions
 
-router = guarded_router("executions")
+router = Router("executions")
 _SQL = load_queries("executions")
 
 
@@ -35,7 +36,7 @@ class DetailQuery(EventQuery):
 
 
 @router.post("/api/execute", response_model=wire.ExecutionStarted)
-async def execute(body: wire.ExecuteRequest, caller: Calling, services: Injected) -> Response:
+async def execute(body: wire.ExecuteRequest, caller: Caller, services: Services) -> Response:
     """Store a command for the version that is the latest now, and notify its pool."""
     payload = exact_json.dumps(body.payload or body.workload or {}).decode()
     named = wire.EntryRequest(catalog_id=body.catalog_id, path=body.path, version=body.version)
@@ -73,9 +74,9 @@ async def _start_all(services: Services, orders: list[Order]) -> list[Started]:
 @router.get("/api/executions/{execution_id}", response_model=wire.Execution)
 async def get_execution(
     execution_id: wire.Id,
-    query: Annotated[DetailQuery, Query()],
-    caller: Calling,
-    services: Injected,
+    query: DetailQuery,
+    caller: Caller,
+    services: Services,
 ) -> Response:
     """Status, result and error. They wait for neither publisher nor projector; `events` do."""
 
@@ -97,7 +98,7 @@ async def get_execution(
 
 
 @router.get("/api/executions/{execution_id}/status", response_model=wire.ExecutionStatus)
-async def get_status(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def get_status(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """Progress, without the result."""
     row = await find_execution(services, caller, execution_id)
     return reply(
@@ -113,9 +114,9 @@ async def get_status(execution_id: wire.Id, caller: Calling, services: Injected)
 @router.get("/api/executions/{execution_id}/events")
 async def list_events(
     execution_id: wire.Id,
-    query: Annotated[EventQuery, Query()],
-    caller: Calling,
-    services: Injected,
+    query: EventQuery,
+    caller: Caller,
+    services: Services,
 ) -> Response:
     """The events that have reached the log, newest first."""
     row = await find_execution(services, caller, execution_id)

@@ -1,24 +1,25 @@
 """Tells a pool's workers which processors to run, and with which version of their playbooks."""
 
 import asyncpg
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, queues, wire
 from syspool_protocol.flow_records_wire import Assignment, Assignments, ProcessorsRequest
 from syspool_server import entries
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import Forbidden, NotFound
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("flow records")
+router = Router("flow records")
 _SQL = load_queries("flows")
 
 _Found = wire.ModuleRef | Forbidden | NotFound
 
 
 @router.post("/api/internal/flows/processors", response_model=Assignments)
-async def list_processors(body: ProcessorsRequest, services: Injected) -> Response:
+async def list_processors(body: ProcessorsRequest, services: Services) -> Response:
     """The running flows' processors that name a playbook, unless nothing has changed."""
     async with services.database.connection() as connection:
         # Read first, so that a change during the rest is seen by the next request.

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, queues, wire
 from syspool_protocol.flow_records_wire import SetAside
@@ -22,16 +22,17 @@ from syspool_protocol.flow_wire import (
 from syspool_protocol.jetstream_queues import JetStreamQueues, new_message_id
 from syspool_protocol.queue_backend import QueueError
 from syspool_protocol.queues import Queue
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.config_routes import authorize_workspace
 from syspool_server.database import load_queries
 from syspool_server.errors import BrokerUnavailable, Conflict, NotFound, Refusal
 from syspool_server.flow_records import no_such_flow
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.storable import storable_text
 
-router = guarded_router("flows")
+router = Router("flows")
 _SQL = load_queries("flows")
 
 _KEPT_SET_ASIDE = 10_000  # for each workspace
@@ -46,7 +47,7 @@ class QueueFailed(Refusal):
 
 
 @router.post("/api/flows/send", response_model=FlowSent)
-async def send_message(body: FlowSend, services: Injected, caller: Calling) -> Response:
+async def send_message(body: FlowSend, services: Services, caller: Caller) -> Response:
     """Feed an interface. Wait for the answer if it has a response queue, or `output` is given."""
     await authorize_workspace(services, caller, "flow.send", body.workspace)
     into, out_of = await _ends(services, body, body.interface)
@@ -62,7 +63,7 @@ async def send_message(body: FlowSend, services: Injected, caller: Calling) -> R
 
 
 @router.post("/api/flows/read", response_model=FlowMessages)
-async def read_messages(body: FlowRead, services: Injected, caller: Calling) -> Response:
+async def read_messages(body: FlowRead, services: Services, caller: Caller) -> Response:
     """A page of what an interface's queue holds. Reading takes nothing away."""
     await authorize_workspace(services, caller, "flow.read", body.workspace)
     _, queue = await _ends(services, body, body.interface)
@@ -80,7 +81,7 @@ async def read_messages(body: FlowRead, services: Injected, caller: Calling) -> 
 
 
 @router.post("/api/flows/set-aside", response_model=SetAsideMessages)
-async def list_set_aside(body: SetAsideQuery, services: Injected, caller: Calling) -> Response:
+async def list_set_aside(body: SetAsideQuery, services: Services, caller: Caller) -> Response:
     """A page of the messages that a workspace's processors gave up on."""
     await authorize_workspace(services, caller, "flow.read", body.workspace)
     rows = await services.database.fetch(_SQL["list_set_aside"], body.workspace, body.after)
@@ -89,7 +90,7 @@ async def list_set_aside(body: SetAsideQuery, services: Injected, caller: Callin
 
 
 @router.post("/api/internal/flows/set-aside")
-async def set_aside(body: SetAside, services: Injected) -> Response:
+async def set_aside(body: SetAside, services: Services) -> Response:
     """Keep a message that a processor has given up on."""
     async with services.database.transaction() as connection:
         await connection.execute(

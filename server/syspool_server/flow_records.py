@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import asyncpg
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, wire
 from syspool_protocol.flow_records_wire import (
@@ -33,15 +33,16 @@ from syspool_server import access, blueprints, config_notices, config_store, ent
 from syspool_server.callers import OPERATOR, Caller
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import Conflict, NotFound
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("flow records")
+router = Router("flow records")
 _SQL = load_queries("flow_records")
 
 
 @router.post("/api/internal/flows/inputs", response_model=Inputs)
-async def read_inputs(body: InputsRequest, services: Injected) -> Response:
+async def read_inputs(body: InputsRequest, services: Services) -> Response:
     """What a start resolves: the checked blueprint, and the definitions of its parameters."""
     async with services.database.connection() as connection:
         if await _run_of_earlier_delivery(connection, body, "start") is not None:
@@ -57,7 +58,7 @@ async def read_inputs(body: InputsRequest, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/reserve", response_model=Run)
-async def reserve(body: Reserve, services: Injected) -> Response:
+async def reserve(body: Reserve, services: Services) -> Response:
     """Record a flow as `starting`, with a claim on each of its queues and subscriptions."""
     pools = await _pools(services, body.workspace, body.plan) if body.plan else {}
     async with _changing(services) as connection:
@@ -73,7 +74,7 @@ async def reserve(body: Reserve, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/activate", response_model=Activated)
-async def activate(body: Activate, services: Injected) -> Response:
+async def activate(body: Activate, services: Services) -> Response:
     """Mark a flow `running`, and write its record and its processors' entries to the config."""
     async with _changing(services) as connection:
         flow = await _live_flow(connection, body.run)
@@ -92,7 +93,7 @@ async def activate(body: Activate, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/stopping", response_model=Run)
-async def mark_stopping(body: Stopping, services: Injected) -> Response:
+async def mark_stopping(body: Stopping, services: Services) -> Response:
     """Mark a flow `stopping`, and withdraw the processors that no running flow shares."""
     async with _changing(services) as connection:
         run = body.run
@@ -113,7 +114,7 @@ async def mark_stopping(body: Stopping, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/fence", response_model=Holds)
-async def fence(body: Generations, services: Injected) -> Response:
+async def fence(body: Generations, services: Services) -> Response:
     """Fence those of the holds that are still not kept and not claimed, and answer with them."""
     async with _changing(services) as connection:
         rows = await connection.fetch(_SQL["fence"], body.generations)
@@ -121,7 +122,7 @@ async def fence(body: Generations, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/deleted")
-async def note_deleted(body: Generations, services: Injected) -> Response:
+async def note_deleted(body: Generations, services: Services) -> Response:
     """Note that fenced holds have left the broker."""
     async with _changing(services) as connection:
         await connection.execute(_SQL["note_deleted"], body.generations)
@@ -130,7 +131,7 @@ async def note_deleted(body: Generations, services: Injected) -> Response:
 
 
 @router.post("/api/internal/flows/remove")
-async def remove(body: RunNumber, services: Injected) -> Response:
+async def remove(body: RunNumber, services: Services) -> Response:
     """Remove a stopping flow's record. Holds that are fenced stay until they are deleted."""
     async with _changing(services) as connection:
         flow = await connection.fetchrow(_SQL["by_run"], body.run)

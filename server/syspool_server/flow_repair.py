@@ -6,7 +6,7 @@ only reads.
 
 from datetime import timedelta
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import queues, wire
 from syspool_protocol.flow_records_wire import Abandoned, Hold, Survey
@@ -17,12 +17,13 @@ from syspool_server import entries
 from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.errors import BrokerUnavailable, NotFound
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.starting import Order, start_execution
 
 log = get_logger(__name__)
-router = guarded_router("flow records")
+router = Router("flow records")
 _SQL = load_queries("flow_repair")
 _LOCK = load_queries("flow_records")["lock"]
 
@@ -31,7 +32,7 @@ _REST_AFTER_FAILURE = timedelta(seconds=15)
 
 
 @router.post("/api/internal/flows/survey", response_model=Survey)
-async def survey(services: Injected) -> Response:
+async def survey(services: Services) -> Response:
     """What should exist, what is half done, and what waits to be deleted."""
     async with services.database.transaction() as connection:
         await connection.execute(_LOCK)

@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 import asyncpg
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, wire
 from syspool_protocol.flow_wire import (
@@ -23,15 +23,16 @@ from syspool_protocol.flow_wire import (
 from syspool_protocol.queues import Queue
 from syspool_server import access, entries
 from syspool_server.blueprints import load_blueprint
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.config_routes import authorize_workspace
 from syspool_server.database import load_queries
 from syspool_server.errors import Conflict, NotFound
-from syspool_server.routing import guarded_router, reply, spliced
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply, spliced
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.starting import Order, start_execution
 
-router = guarded_router("flows")
+router = Router("flows")
 _SQL = load_queries("flows")
 
 # These run as the platform's own work, so a tenant's share of the pool does not bound them.
@@ -42,7 +43,7 @@ _PLACES = re.compile(r"^(?:step `\w+`, line \d+: |[A-Z_0-9]+: |system/\S+ failed
 
 @router.post("/api/flows/start", response_model=FlowWork)
 @router.post("/api/internal/flows/start", response_model=FlowWork)
-async def start_flow(body: FlowStart, services: Injected, caller: Calling) -> Response:
+async def start_flow(body: FlowStart, services: Services, caller: Caller) -> Response:
     """Start a flow, and wait up to `wait_ms` until every one of its queues exists."""
     await authorize_workspace(services, caller, "flow.start", body.workspace)
     blueprint = await load_blueprint(services, body.workspace, body.blueprint, caller.tenant)
@@ -53,14 +54,14 @@ async def start_flow(body: FlowStart, services: Injected, caller: Calling) -> Re
 
 
 @router.post("/api/flows/stop", response_model=FlowWork)
-async def stop_flow(body: FlowStop, services: Injected, caller: Calling) -> Response:
+async def stop_flow(body: FlowStop, services: Services, caller: Caller) -> Response:
     """Stop a flow, and wait up to `wait_ms` until its queues and its record are gone."""
     await authorize_workspace(services, caller, "flow.stop", body.workspace)
     return await _run(services, caller, "system/flow/stop", body)
 
 
 @router.post("/api/flows/wait", response_model=FlowWork)
-async def wait_for_flow(body: FlowWait, services: Injected, caller: Calling) -> Response:
+async def wait_for_flow(body: FlowWait, services: Services, caller: Caller) -> Response:
     """Go on waiting for a start or a stop."""
     await authorize_workspace(services, caller, "flow.read", body.workspace)
     return await _wait(services, body.workspace, body.execution_id, body.wait_ms)
@@ -68,7 +69,7 @@ async def wait_for_flow(body: FlowWait, services: Injected, caller: Calling) -> 
 
 @router.post("/api/flows/list", response_model=Flows)
 @router.post("/api/internal/flows/list", response_model=Flows)
-async def list_flows(body: FlowQuery, services: Injected, caller: Calling) -> Response:
+async def list_flows(body: FlowQuery, services: Services, caller: Caller) -> Response:
     """A page of flows, in the order of workspace and id."""
     workspace = body.workspace or caller.tenant
     await authorize_workspace(services, caller, "flow.list", workspace or "")

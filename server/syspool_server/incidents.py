@@ -5,16 +5,17 @@ The server only keeps the record. Which incidents deserve an alert is for `syste
 
 from datetime import timedelta
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import incident_wire
 from syspool_protocol.incident_wire import Incident
 from syspool_server.database import Database, load_queries
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.storable import storable_text
 
-router = guarded_router("incidents")
+router = Router("incidents")
 _SQL = load_queries("incidents")
 
 _ERROR_CHARACTERS = 2000
@@ -33,7 +34,7 @@ async def track(database: Database) -> None:
 
 
 @router.get("/api/internal/incidents", response_model=incident_wire.Incidents)
-async def list_incidents(services: Injected) -> Response:
+async def list_incidents(services: Services) -> Response:
     """List the incidents that are open, or that have cleared with their alert still owed."""
     async with services.database.connection() as connection:
         alerting = await connection.fetchval(_SQL["alerting"])
@@ -42,7 +43,7 @@ async def list_incidents(services: Injected) -> Response:
 
 
 @router.post("/api/internal/incidents/resident", response_model=incident_wire.Noted)
-async def note_resident(body: incident_wire.ResidentFailures, services: Injected) -> Response:
+async def note_resident(body: incident_wire.ResidentFailures, services: Services) -> Response:
     """Record that a resident's passes are failing on one worker, or have stopped failing."""
     if body.failures:
         error = body.error and storable_text(body.error[:_ERROR_CHARACTERS])
@@ -55,7 +56,7 @@ async def note_resident(body: incident_wire.ResidentFailures, services: Injected
 
 
 @router.post("/api/internal/incidents/claim", response_model=incident_wire.IncidentClaim)
-async def claim_incidents(body: incident_wire.IncidentClaimRequest, services: Injected) -> Response:
+async def claim_incidents(body: incident_wire.IncidentClaimRequest, services: Services) -> Response:
     """Lease the incidents that are due, oldest first."""
     lease = timedelta(seconds=body.lease_seconds)
     rows = await services.database.fetch(_SQL["claim"], body.limit, lease)
@@ -64,7 +65,7 @@ async def claim_incidents(body: incident_wire.IncidentClaimRequest, services: In
 
 
 @router.post("/api/internal/incidents/settle", response_model=incident_wire.Noted)
-async def settle_incident(body: incident_wire.IncidentSettlement, services: Injected) -> Response:
+async def settle_incident(body: incident_wire.IncidentSettlement, services: Services) -> Response:
     """Record that an incident's alert was sent, or say when it is due again."""
     noted = await services.database.value(
         _SQL["settle"], body.incident_id, body.sent, body.due_count, body.due_seconds

@@ -7,8 +7,8 @@ to a worker of the pool that would run the playbook.
 from contextlib import suppress
 from typing import TypeVar
 
-from fastapi import Response
 from pydantic import ValidationError
+from starlette.responses import Response
 
 from syspool_compiler import Structure
 from syspool_protocol import exact_json, inspection_wire, wire
@@ -24,29 +24,30 @@ from syspool_protocol.inspection_wire import (
 )
 from syspool_server import entries
 from syspool_server.access import authorize, choose_pool
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.entries import Entry
 from syspool_server.errors import BrokerUnavailable, NotFound, Unanswered
 from syspool_server.executions import find_execution
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("inspections")
+router = Router("inspections")
 _SQL = load_queries("inspections")
 
 A = TypeVar("A", Needs, Replayed)
 
 
 @router.get("/api/catalog/{catalog_id}/graph", response_model=Graph)
-async def read_graph(catalog_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def read_graph(catalog_id: wire.Id, caller: Caller, services: Services) -> Response:
     """A playbook's steps and arcs, or a composition's formulas, tasks and dependencies."""
     await _readable_entry(services, caller, wire.EntryRequest(catalog_id=catalog_id))
     return reply(Structure.model_validate_json(await _structure(services, catalog_id)).graph)
 
 
 @router.get("/api/catalog/{catalog_id}/needs", response_model=Needs)
-async def judge_needs(catalog_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def judge_needs(catalog_id: wire.Id, caller: Caller, services: Services) -> Response:
     """What a version needs, against what a worker's policy grants it."""
     entry = await _readable_entry(services, caller, wire.EntryRequest(catalog_id=catalog_id))
     question = NeedsQuestion(module=entry.module())
@@ -55,7 +56,7 @@ async def judge_needs(catalog_id: wire.Id, caller: Calling, services: Injected) 
 
 @router.post("/api/executions/{execution_id}/replay", response_model=Replayed)
 async def replay_execution(
-    execution_id: wire.Id, caller: Calling, services: Injected, body: ReplayRequest | None = None
+    execution_id: wire.Id, caller: Caller, services: Services, body: ReplayRequest | None = None
 ) -> Response:
     """Run an execution again on its journal, with no I/O, and say whether it goes the same way."""
     execution = await find_execution(services, caller, execution_id)
@@ -69,7 +70,7 @@ async def replay_execution(
 
 
 @router.get("/api/internal/catalog/{catalog_id}/structure")
-async def read_structure(catalog_id: wire.Id, services: Injected) -> Response:
+async def read_structure(catalog_id: wire.Id, services: Services) -> Response:
     """A version's graph and tool calls, for the worker that judges its needs."""
     return Response(await _structure(services, catalog_id), media_type="application/json")
 

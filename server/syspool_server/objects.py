@@ -3,7 +3,9 @@
 from typing import Annotated
 
 import asyncpg
-from fastapi import Query, Request, Response
+from pydantic import Field
+from starlette.requests import Request
+from starlette.responses import Response
 
 from syspool_protocol import wire
 from syspool_protocol.manifest import digest
@@ -11,24 +13,26 @@ from syspool_protocol.plugin_wire import Key, ObjectList, ObjectStored, scoped_k
 from syspool_protocol.tenants import TenantName
 from syspool_server import quotas
 from syspool_server.access import authorize
-from syspool_server.callers import Caller, Calling
+from syspool_server.arguments import read_body
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.errors import NotFound
-from syspool_server.routing import Limit, guarded_router, read_body, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Limit, Router
+from syspool_server.services import Services
 
-router = guarded_router("plug-ins")
+router = Router("plug-ins")
 _SQL = load_queries("plugins")
 
 # It goes back out as a header.
-MediaType = Annotated[str, Query(max_length=200, pattern=r"^[!-~]+/[!-~]+( [!-~]+)*$")]
+MediaType = Annotated[str, Field(max_length=200, pattern=r"^[!-~]+/[!-~]+( [!-~]+)*$")]
 
 
 @router.put("/api/internal/objects/{key:path}", response_model=ObjectStored)
 async def put_object(
     key: Key,
     request: Request,
-    services: Injected,
+    services: Services,
     media_type: MediaType = "application/octet-stream",
     tenant: TenantName | None = None,
 ) -> Response:
@@ -45,7 +49,7 @@ async def put_object(
 
 @router.get("/api/objects", response_model=ObjectList)
 async def list_objects(
-    caller: Calling, services: Injected, prefix: str = "", after: str = "", limit: Limit = 100
+    caller: Caller, services: Services, prefix: str = "", after: str = "", limit: Limit = 100
 ) -> Response:
     """The keys that start with `prefix`, from after the key `after`."""
     wanted = await _allowed_key(services, caller, "object.list", prefix)
@@ -55,7 +59,7 @@ async def list_objects(
 
 @router.get("/api/internal/objects/{key:path}", response_class=Response)
 @router.get("/api/objects/{key:path}", response_class=Response)
-async def fetch_object(key: str, caller: Calling, services: Injected) -> Response:
+async def fetch_object(key: str, caller: Caller, services: Services) -> Response:
     """The object, with its SHA-256 as the ETag."""
     wanted = await _allowed_key(services, caller, "object.read", key)
     row = await services.database.fetch_one(_SQL["object"], wanted)
@@ -65,11 +69,12 @@ async def fetch_object(key: str, caller: Calling, services: Injected) -> Respons
 
 
 @router.delete("/api/objects/{key:path}", status_code=204)
-async def delete_object(key: str, caller: Calling, services: Injected) -> None:
+async def delete_object(key: str, caller: Caller, services: Services) -> Response:
     """Delete an object."""
     wanted = await _allowed_key(services, caller, "object.delete", key)
     if not await services.database.value(_SQL["delete_object"], wanted):
         raise _not_found(key)
+    return Response(status_code=204)
 
 
 async def _allowed_key(services: Services, caller: Caller, action: str, key: str) -> str:

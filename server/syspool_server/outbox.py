@@ -4,17 +4,19 @@ import secrets
 from datetime import timedelta
 
 import orjson
-from fastapi import Request, Response
+from starlette.requests import Request
+from starlette.responses import Response
 
 from syspool_protocol import outbox_wire, tracing
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.database import Database, load_queries
-from syspool_server.routing import After, Limit, guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import After, Limit, Router
+from syspool_server.services import Services
 from syspool_server.storable import storable_text
 
-router = guarded_router("outbox")
+router = Router("outbox")
 _SQL = load_queries("outbox")
 
 _ERROR_CHARACTERS = 2000
@@ -22,7 +24,7 @@ _ERROR_CHARACTERS = 2000
 
 @router.post("/api/internal/outbox/claim", response_model=outbox_wire.OutboxClaim)
 async def claim_rows(
-    body: outbox_wire.OutboxClaimRequest, request: Request, services: Injected
+    body: outbox_wire.OutboxClaimRequest, request: Request, services: Services
 ) -> Response:
     """Lease ready rows. None is offered while an earlier row of its execution is held up."""
     lease = secrets.token_hex(12)
@@ -56,14 +58,14 @@ def _no_rows() -> Response:
 
 
 @router.post("/api/internal/outbox/mark-published", response_model=outbox_wire.MarkedPublished)
-async def mark_published(body: outbox_wire.MarkPublishedRequest, services: Injected) -> Response:
+async def mark_published(body: outbox_wire.MarkPublishedRequest, services: Services) -> Response:
     """Record that rows reached the stream."""
     await services.database.fetch(_SQL["mark_published"], body.outbox_ids)
     return reply(outbox_wire.MarkedPublished(marked=len(body.outbox_ids)))
 
 
 @router.post("/api/internal/outbox/mark-failed", response_model=outbox_wire.MarkedFailed)
-async def mark_failed(body: outbox_wire.MarkFailedRequest, services: Injected) -> Response:
+async def mark_failed(body: outbox_wire.MarkFailedRequest, services: Services) -> Response:
     """Make a row back off, or park it."""
     delay = 0 if body.park else min(body.max_delay_seconds, 2 ** min(8, body.attempts - 1))
     await services.database.fetch(
@@ -78,14 +80,14 @@ async def mark_failed(body: outbox_wire.MarkFailedRequest, services: Injected) -
 
 
 @router.post("/api/internal/outbox/release", response_model=outbox_wire.Released)
-async def release_rows(body: outbox_wire.ReleaseRequest, services: Injected) -> Response:
+async def release_rows(body: outbox_wire.ReleaseRequest, services: Services) -> Response:
     """Give back leased rows that were not tried."""
     released = await services.database.value(_SQL["release"], body.outbox_ids, body.lease)
     return reply(outbox_wire.Released(released=released))
 
 
 @router.get("/api/internal/outbox/pending-count", response_model=outbox_wire.PendingCount)
-async def count_pending(services: Injected) -> Response:
+async def count_pending(services: Services) -> Response:
     """Count the rows that are ready, those with an expired lease included."""
     pending = await services.database.value(_SQL["pending_count"], services.settings.outbox_lease)
     return reply(outbox_wire.PendingCount(pending=pending))
@@ -94,7 +96,7 @@ async def count_pending(services: Injected) -> Response:
 @router.get("/api/outbox/parked", response_model=outbox_wire.ParkedRows)
 @router.get("/api/internal/outbox/parked", response_model=outbox_wire.ParkedRows)
 async def list_parked(
-    caller: Calling, services: Injected, after: After = 0, limit: Limit = 100
+    caller: Caller, services: Services, after: After = 0, limit: Limit = 100
 ) -> Response:
     """List the rows that were given up on, with their errors. A tenant's are its executions'."""
     await authorize(services, caller, "outbox.list")
@@ -105,7 +107,7 @@ async def list_parked(
 @router.post("/api/outbox/retry", response_model=outbox_wire.Retried)
 @router.post("/api/internal/outbox/retry", response_model=outbox_wire.Retried)
 async def retry_parked(
-    body: outbox_wire.RetryRequest, caller: Calling, services: Injected
+    body: outbox_wire.RetryRequest, caller: Caller, services: Services
 ) -> Response:
     """Make parked rows pending again, with no attempts counted."""
     await authorize(services, caller, "outbox.retry")

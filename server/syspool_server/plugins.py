@@ -3,7 +3,9 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import Header, Query, Request, Response
+from pydantic import Field
+from starlette.requests import Request
+from starlette.responses import Response
 
 from syspool_protocol.compile_queue import compile_in_turn
 from syspool_protocol.errors import InvalidModule
@@ -22,18 +24,20 @@ from syspool_protocol.plugin_wire import (
 from syspool_protocol.tenants import tenant_path_fault
 from syspool_server import quotas
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
+from syspool_server.arguments import read_body
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.errors import Forbidden, InvalidPlaybook, NotFound, Refusal
 from syspool_server.objects import MediaType, download
-from syspool_server.routing import guarded_router, read_body, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
 log = get_logger(__name__)
-router = guarded_router("plug-ins")
+router = Router("plug-ins")
 _SQL = load_queries("plugins")
 
-PluginVersion = Annotated[int, Query(ge=0, le=MOST_VERSION)]
+PluginVersion = Annotated[int, Field(ge=0, le=MOST_VERSION)]
 
 
 class DigestDiffers(Refusal):
@@ -46,8 +50,8 @@ async def register_plugin(
     path: Key,
     version: PluginVersion,
     request: Request,
-    caller: Calling,
-    services: Injected,
+    caller: Caller,
+    services: Services,
     media_type: MediaType = "application/wasm",
 ) -> Response:
     """Store the module in the body, in place of any with that path and version."""
@@ -76,17 +80,18 @@ async def register_plugin(
 async def fetch_plugin(
     path: Key,
     version: PluginVersion,
-    caller: Calling,
-    services: Injected,
-    expected: Annotated[str | None, Query(alias="digest")] = None,
-    if_none_match: Annotated[str, Header()] = "",
+    caller: Caller,
+    services: Services,
+    request: Request,
+    digest: str | None = None,
 ) -> Response:
-    """The module, with its SHA-256 as the ETag. 409 if `digest` is given and differs."""
+    """The module, with its SHA-256 as the ETag. 304 to `If-None-Match`, 409 to another `digest`."""
     await authorize(services, caller, "catalog.read", path)
-    row = await services.database.fetch_one(_SQL["plugin"], path, version, if_none_match.strip('"'))
+    held = request.headers.get("if-none-match", "").strip('"')
+    row = await services.database.fetch_one(_SQL["plugin"], path, version, held)
     if row is None or not is_own_plugin(path, caller.tenant):
         raise _not_found(path, version)
-    if expected is not None and expected != row["digest"]:
+    if digest is not None and digest != row["digest"]:
         raise DigestDiffers(f"version {version} of {path} has the digest {row['digest']}")
     response = download(row)
     if row["tenant"] is not None:
@@ -96,13 +101,14 @@ async def fetch_plugin(
 
 @router.delete("/api/plugins/{path:path}", status_code=204)
 async def delete_plugin(
-    path: Key, version: PluginVersion, caller: Calling, services: Injected
-) -> None:
+    path: Key, version: PluginVersion, caller: Caller, services: Services
+) -> Response:
     """Delete one version. Calls that have begun finish."""
     await authorize(services, caller, "catalog.remove", path)
     is_own = is_own_plugin(path, caller.tenant)
     if not (is_own and await services.database.value(_SQL["delete_plugin"], path, version)):
         raise _not_found(path, version)
+    return Response(status_code=204)
 
 
 def _check(wasm: bytes) -> None:

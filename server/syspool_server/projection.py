@@ -10,9 +10,9 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import orjson
-from fastapi import Request, Response
-from fastapi.exceptions import RequestValidationError
 from pydantic import ValidationError
+from starlette.requests import Request
+from starlette.responses import Response
 
 from syspool_protocol import exact_json
 from syspool_protocol.logs import get_logger
@@ -24,14 +24,16 @@ from syspool_protocol.outbox_wire import (
     SetAsideEvent,
     SetAsideEvents,
 )
+from syspool_server.arguments import decode_body, read_body
 from syspool_server.database import Connection, load_queries
-from syspool_server.errors import InvalidField, Unstorable
-from syspool_server.routing import After, Limit, decode_body, guarded_router, read_body, reply
-from syspool_server.services import Injected, Services
+from syspool_server.errors import InvalidField, InvalidFields, Unstorable, faults_of
+from syspool_server.replies import reply
+from syspool_server.routes import After, Limit, Router
+from syspool_server.services import Services
 from syspool_server.storable import storable_text
 
 log = get_logger(__name__)
-router = guarded_router("events")
+router = Router("events")
 _SQL = load_queries("projection")
 
 
@@ -44,7 +46,7 @@ class Fault(NamedTuple):
 
 
 def _documented_body() -> dict[str, Any]:
-    """The route reads its own body, so FastAPI cannot see the model."""
+    """The route reads its own body, so its signature does not show the model."""
     schema = ProjectRequest.model_json_schema()
     schema["properties"]["origins"]["items"] = schema.pop("$defs")["Origin"]
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
@@ -56,7 +58,7 @@ def _documented_body() -> dict[str, Any]:
     responses={422: {"description": "The request or one of its events is bad"}},
     openapi_extra=_documented_body(),
 )
-async def project_events(request: Request, services: Injected) -> Response:
+async def project_events(request: Request, services: Services) -> Response:
     """Store events in the log, each `(execution_id, event_id)` once."""
     raw = await read_body(request, MAX_PROJECTION_BYTES)
     counts = None
@@ -74,7 +76,7 @@ async def project_events(request: Request, services: Injected) -> Response:
 
 
 @router.get("/api/internal/events/set-aside", response_model=SetAsideEvents)
-async def list_set_aside(services: Injected, after: After = 0, limit: Limit = 100) -> Response:
+async def list_set_aside(services: Services, after: After = 0, limit: Limit = 100) -> Response:
     """List the events that could not be stored, with the reasons."""
     rows = await services.database.fetch(_SQL["list_set_aside"], after, limit)
     events = [
@@ -129,8 +131,7 @@ def _validate(outline: Any, event_count: int) -> ProjectRequest:
     try:
         request = ProjectRequest.model_validate(outline)
     except ValidationError as error:
-        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
-        raise RequestValidationError(faults) from error
+        raise InvalidFields(faults_of(error, ("body",))) from error
     if not event_count:
         raise InvalidField(("events",), "must be a list of events, under a key without escapes")
     if request.origins and len(request.origins) != event_count:

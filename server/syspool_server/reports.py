@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
-from fastapi import Response
 from pydantic import BaseModel, ValidationError
+from starlette.responses import Response
 
 from syspool_protocol import command_wire, exact_json, wire
 from syspool_protocol.exact_json import Location
@@ -23,12 +23,13 @@ from syspool_server.history import (
     add_events,
     end_executions,
 )
-from syspool_server.routing import guarded_router, reply
+from syspool_server.replies import reply
+from syspool_server.routes import Router
 from syspool_server.run_timers import ask_for_drives
-from syspool_server.services import Injected, Services
+from syspool_server.services import Services
 from syspool_server.turns import call_up
 
-router = guarded_router("commands")
+router = Router("commands")
 _SQL = load_queries("commands")
 _AUDIT = load_queries("audit")
 
@@ -70,14 +71,14 @@ class _Stored(NamedTuple):
 
 
 @router.post("/api/events", response_model=wire.EventStored)
-async def post_event(body: wire.EventRequest, services: Injected) -> Response:
+async def post_event(body: wire.EventRequest, services: Services) -> Response:
     """Store one event. `command.completed` and `command.failed` end the execution."""
     ids, latest = await _store_one(services, _read(body, [(body, ())]))
     return reply(wire.EventStored(event_id=ids[0] if ids else latest))
 
 
 @router.post("/api/events/batch", response_model=wire.BatchAccepted, status_code=202)
-async def post_events(body: wire.EventBatch, services: Injected) -> Response:
+async def post_events(body: wire.EventBatch, services: Services) -> Response:
     """Store several events of one execution, all or none."""
     ids, _ = await _store_one(services, _read_batch(body, ()))
     request_id = secrets.token_hex(12)
@@ -85,7 +86,7 @@ async def post_events(body: wire.EventBatch, services: Injected) -> Response:
 
 
 @router.post("/api/events/batches", response_model=command_wire.Reports)
-async def post_batches(body: command_wire.ReportsRequest, services: Injected) -> Response:
+async def post_batches(body: command_wire.ReportsRequest, services: Services) -> Response:
     """Store the events of several executions."""
     reports = [_read_batch(batch, ("batches", index)) for index, batch in enumerate(body.batches)]
     answers = await _store(services, reports)

@@ -3,28 +3,28 @@
 import re
 
 import asyncpg
-from fastapi import Response
-from fastapi.exceptions import RequestValidationError
+from starlette.responses import Response
 
 from syspool_protocol import exact_json, wire
 from syspool_protocol.manifest import digest
 from syspool_protocol.plugin_wire import PutResult, ResultList, ResultStored
 from syspool_server import quotas
 from syspool_server.access import authorize
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
-from syspool_server.errors import NotFound
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.errors import Fault, InvalidFields, NotFound
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("plug-ins")
+router = Router("plug-ins")
 _SQL = load_queries("plugins")
 
 _REF = re.compile(r"noetl://execution/([0-9]{1,19})/result/.+/([0-9]{1,19})", re.DOTALL)
 
 
 @router.put("/api/result/{execution_id}", response_model=ResultStored)
-async def put_result(execution_id: wire.Id, body: PutResult, services: Injected) -> Response:
+async def put_result(execution_id: wire.Id, body: PutResult, services: Services) -> Response:
     """Store a result, in place of any that the execution has under that name."""
     data = exact_json.dumps(body.data)
     fields = (body.name, body.scope, body.source_step, data, digest(data))
@@ -39,19 +39,17 @@ async def put_result(execution_id: wire.Id, body: PutResult, services: Injected)
 
 
 @router.get("/api/result/resolve")
-async def resolve_result(ref: str, caller: Calling, services: Injected) -> Response:
+async def resolve_result(ref: str, caller: Caller, services: Services) -> Response:
     """The data that a `ref` names."""
     parts = _REF.fullmatch(ref)
     if parts is None or max(map(int, parts.groups())) >= 2**63:
         message = "must look like noetl://execution/<id>/result/<name>/<id>"
-        raise RequestValidationError(
-            [{"type": "value_error", "loc": ("query", "ref"), "msg": message}]
-        )
+        raise InvalidFields([Fault(type="value_error", loc=("query", "ref"), msg=message)])
     return await _data(services, caller, int(parts[1]), None, int(parts[2]))
 
 
 @router.get("/api/result/{execution_id}/list", response_model=ResultList)
-async def list_results(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def list_results(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """An execution's results, without their data."""
     await _check_readable(services, caller, execution_id)
     rows = await services.database.fetch(_SQL["results"], execution_id)
@@ -61,7 +59,7 @@ async def list_results(execution_id: wire.Id, caller: Calling, services: Injecte
 
 @router.get("/api/result/{execution_id}/{name:path}")
 async def fetch_result(
-    execution_id: wire.Id, name: wire.Name, caller: Calling, services: Injected
+    execution_id: wire.Id, name: wire.Name, caller: Caller, services: Services
 ) -> Response:
     """The data of one result."""
     return await _data(services, caller, execution_id, name, None)

@@ -1,26 +1,27 @@
 """What a run has that other executions do not: a list of tasks, and a retry."""
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import dag_wire, wire
 from syspool_protocol.wire import RefusalCode
 from syspool_server.access import authorize, choose_pool
-from syspool_server.callers import Caller, Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
 from syspool_server.entries import resolve
 from syspool_server.errors import Conflict, NotFound
 from syspool_server.executions import find_execution
-from syspool_server.routing import guarded_router, reply
+from syspool_server.replies import reply
+from syspool_server.routes import Router
 from syspool_server.run_store import Run
-from syspool_server.services import Injected
+from syspool_server.services import Services
 from syspool_server.starting import Order, start_execution
 
-router = guarded_router("compositions")
+router = Router("compositions")
 _SQL = load_queries("runs")
 
 
 @router.get("/api/executions/{execution_id}/tasks", response_model=dag_wire.RunTasks)
-async def list_tasks(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def list_tasks(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """The tasks and gates of a composition's run, in the order of its file."""
     execution = await find_execution(services, caller, execution_id)
     summary = await services.database.fetch_one(_SQL["summary"], execution_id)
@@ -40,7 +41,7 @@ async def list_tasks(execution_id: wire.Id, caller: Calling, services: Injected)
 
 
 @router.post("/api/executions/{execution_id}/retry", response_model=wire.ExecutionStarted)
-async def retry_run(execution_id: wire.Id, caller: Calling, services: Injected) -> Response:
+async def retry_run(execution_id: wire.Id, caller: Caller, services: Services) -> Response:
     """Start a run with the version and payload of a failed or cancelled one, and its results."""
     execution = await find_execution(services, caller, execution_id)
     await authorize(services, caller, "execution.start", execution["path"])

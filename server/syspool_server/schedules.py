@@ -5,19 +5,20 @@ from datetime import datetime, timedelta
 from functools import cached_property
 
 import asyncpg
-from fastapi import Response
 from pydantic import ValidationError
+from starlette.responses import Response
 
 from syspool_protocol import exact_json
 from syspool_protocol.cron import Cron, zone_named
 from syspool_protocol.schedule_wire import Schedule, Schedules, ScheduleState
 from syspool_server import access
-from syspool_server.callers import Calling
+from syspool_server.callers import Caller
 from syspool_server.database import load_queries
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("schedules")
+router = Router("schedules")
 _SQL = load_queries("schedules")
 
 _MISSED_AFTER = timedelta(seconds=5)
@@ -90,7 +91,7 @@ class Standing:
 
 
 @router.get("/api/schedules", response_model=Schedules)
-async def list_schedules(caller: Calling, services: Injected) -> Response:
+async def list_schedules(caller: Caller, services: Services) -> Response:
     """List the schedules, each with its next tick and its last run."""
     await access.authorize(services, caller, "catalog.list", "")
     rows = await services.database.fetch(_SQL["list"], caller.tenant)

@@ -5,18 +5,20 @@ import hmac
 from collections.abc import Iterator
 from contextlib import suppress
 
-from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from starlette.requests import Request
+from starlette.responses import Response
 
 from syspool_protocol.status_wire import Status
 from syspool_server.access import require_operator
 from syspool_server.errors import DatabaseUnavailable
-from syspool_server.services import Injected
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.status import read_status
 
-router = APIRouter(tags=["status"])
+router = Router("status", needs_token=False)  # it takes another token too
 
 _STATUS_SECONDS = 5  # half of Prometheus's default timeout
 
@@ -30,7 +32,7 @@ _STATUS_SECONDS = 5  # half of Prometheus's default timeout
         503: {"description": "The server has no token"},
     },
 )
-async def scrape(request: Request, services: Injected) -> Response:
+async def scrape(request: Request, services: Services) -> Response:
     """Prometheus's metrics, for the operator's token or SYSPOOL_METRICS_TOKEN."""
     if not _carries(request, services.settings.metrics_token):
         require_operator(services, request)

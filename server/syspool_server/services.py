@@ -3,9 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any, cast
-
-from fastapi import Depends, Request
+from typing import Any, cast
 
 from syspool_protocol.batching import Batcher, Item, Result
 from syspool_server.admission import Admission
@@ -45,10 +43,3 @@ class Services:
             one_to_blame = (NotFound, Unstorable)
             self._batchers[perform] = Batcher(partial(perform, self), split_on=one_to_blame)
         return cast(Result, await self._batchers[perform].submit(item))
-
-
-async def services_of(request: Request) -> Services:
-    return cast(Services, request.app.state.services)
-
-
-Injected = Annotated[Services, Depends(services_of)]

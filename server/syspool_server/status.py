@@ -7,8 +7,8 @@ from datetime import timedelta
 from importlib.metadata import version
 
 import asyncpg
-from fastapi import Response
 from pydantic import ValidationError
+from starlette.responses import Response
 
 from syspool_protocol import subjects
 from syspool_protocol.status_wire import (
@@ -23,11 +23,12 @@ from syspool_protocol.status_wire import (
 )
 from syspool_server.database import load_queries
 from syspool_server.errors import BrokerUnavailable
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected, Services
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 from syspool_server.workers import OFFLINE_AFTER
 
-router = guarded_router("status")
+router = Router("status")
 _SQL = load_queries("status")
 
 _VERSION = version("syspool")
@@ -36,7 +37,7 @@ _NO_COMMANDS = {"waiting": 0, "oldest_seconds": None, "deferred": 0, "running": 
 
 
 @router.get("/api/status", response_model=Status)
-async def show_status(services: Injected) -> Response:
+async def show_status(services: Services) -> Response:
     """Workers and their playbook versions, waiting commands, the outbox and the projector's lag."""
     return reply(await read_status(services))
 

@@ -5,7 +5,7 @@ The routes are outside `/api/internal/`, so no playbook's grant reaches them.
 
 import secrets
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import access_wire
 from syspool_protocol.logs import get_logger
@@ -13,16 +13,17 @@ from syspool_protocol.tenants import TenantName
 from syspool_server.access import token_hash
 from syspool_server.database import load_queries
 from syspool_server.errors import NotFound
-from syspool_server.routing import After, Limit, guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.replies import reply
+from syspool_server.routes import After, Limit, Router
+from syspool_server.services import Services
 
 log = get_logger(__name__)
-router = guarded_router("tokens")
+router = Router("tokens")
 _SQL = load_queries("tokens")
 
 
 @router.post("/api/tokens", response_model=access_wire.NewToken)
-async def create_token(body: access_wire.TokenRequest, services: Injected) -> Response:
+async def create_token(body: access_wire.TokenRequest, services: Services) -> Response:
     """Make a token, and its tenant if this is the first. The token is never shown again."""
     token = access_wire.TOKEN_PREFIX + secrets.token_hex(32)
     [row] = await services.database.fetch(
@@ -36,7 +37,7 @@ async def create_token(body: access_wire.TokenRequest, services: Injected) -> Re
 
 @router.get("/api/tokens", response_model=access_wire.Tokens)
 async def list_tokens(
-    services: Injected, tenant: TenantName | None = None, after: After = 0, limit: Limit = 100
+    services: Services, tenant: TenantName | None = None, after: After = 0, limit: Limit = 100
 ) -> Response:
     """List the tokens, revoked ones too, oldest first."""
     rows = await services.database.fetch(_SQL["list"], tenant, after, limit)
@@ -44,7 +45,7 @@ async def list_tokens(
 
 
 @router.post("/api/tokens/revoke", response_model=access_wire.Token)
-async def revoke_token(body: access_wire.RevokeRequest, services: Injected) -> Response:
+async def revoke_token(body: access_wire.RevokeRequest, services: Services) -> Response:
     """Refuse a token from now on, on every server."""
     sha256 = None if body.token is None else token_hash(body.token)
     row = await services.database.fetch_one(_SQL["revoke"], body.token_id, sha256)

@@ -1,14 +1,15 @@
 """Tells a caller who the server takes it for, which is also how a client checks a token."""
 
-from fastapi import Response
+from starlette.responses import Response
 
 from syspool_protocol import wire
 from syspool_server.access import authorize
-from syspool_server.callers import Calling
-from syspool_server.routing import guarded_router, reply
-from syspool_server.services import Injected
+from syspool_server.callers import Caller
+from syspool_server.replies import reply
+from syspool_server.routes import Router
+from syspool_server.services import Services
 
-router = guarded_router("tokens")
+router = Router("tokens")
 
 
 class Identity(wire.Message, frozen=True):
@@ -18,7 +19,7 @@ class Identity(wire.Message, frozen=True):
 
 
 @router.get("/api/whoami", response_model=Identity)
-async def identify_caller(caller: Calling, services: Injected) -> Response:
+async def identify_caller(caller: Caller, services: Services) -> Response:
     """The tenant, subject and roles of the token."""
     await authorize(services, caller, "identity.read")
     return reply(Identity(tenant=caller.tenant, subject=caller.subject, roles=caller.roles))
