@@ -33,7 +33,7 @@ interop: .venv/.development build/noetl/.installed ## Run the worker against NoE
 deploy-check: .venv/.development ## Install as the image does, and rotate a token under load
 	$(BIN)/pytest tests/deployment $(ARGS)
 
-bench: .venv/.product ## Measure speed and memory
+bench: .venv/.development ## Measure speed and memory
 	@$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/.development ## Check style, types, layering, and that runtime.wasm matches its source

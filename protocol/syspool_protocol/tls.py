@@ -21,12 +21,17 @@ def trusting(authorities: NamedFile) -> ssl.SSLContext:
         raise _unusable(error, "a PEM file of certificates", authorities) from error
 
 
-def trusting_the_server(ca_file: str | None) -> ssl.SSLContext:
-    """For every client of the syspool server, so that all of them trust the same."""
+def trusting_the_web(verify: bool = True) -> ssl.SSLContext:
+    """The authorities of SSL_CERT_FILE or SSL_CERT_DIR, or else Mozilla's."""
     import httpx  # slow to import, and most playbooks do without
 
+    return httpx.create_ssl_context(verify)
+
+
+def trusting_the_server(ca_file: str | None) -> ssl.SSLContext:
+    """For every client of the syspool server, so that all of them trust the same."""
     if ca_file is None:
-        return httpx.create_ssl_context()
+        return trusting_the_web()
     return trusting(NamedFile(SERVER_CA_VARIABLE, ca_file))
 
 

@@ -13,23 +13,23 @@ from syspool_worker.grant import size_in_words
 from syspool_worker.masking import Masker
 
 if TYPE_CHECKING:
-    import httpx
+    from syspool_worker.http_connection import Reply
 
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
 async def read_bounded(
-    response: "httpx.Response", limit: int, on_read: Callable[[int], None] | None = None
+    response: "Reply", limit: int, on_read: Callable[[int], None] | None = None
 ) -> bytes:
     """Read and inflate a body, never holding much more than `limit` bytes.
 
-    httpx would inflate each chunk whole, and 60 KB of gzip can hold 60 MB.
+    No chunk is inflated whole, since 60 KB of gzip can hold 60 MB.
     """
     compressed = response.headers.get("content-encoding", "").lower() in ("gzip", "deflate")
     inflater = zlib.decompressobj(_GZIP_OR_ZLIB) if compressed else None
     chunks: list[bytes] = []
     received = size = 0
-    async for chunk in response.aiter_raw():
+    while chunk := await response.read():
         received += len(chunk)
         try:
             chunks.append(inflater.decompress(chunk, limit - size + 1) if inflater else chunk)

@@ -3,26 +3,24 @@
 A name is resolved once for a connection, and the socket is opened to one of the addresses that
 were judged, so a second answer from DNS has nothing to change. TLS and `Host` still see the name.
 
-Requests and responses are httpx's models, whose URLs the guards judge. aiohttp carries them, at a
-quarter of the cost of httpx's own client. All that it would do by itself is switched off: cookies,
-proxies from the environment, redirects, decompression and retries.
+There are no cookies, proxies from the environment, redirects, decompression or retries here. The
+general clients have to be talked out of each, and even the fastest of them, aiohttp, took a quarter
+of a worker's time under load and a quarter of its start.
 """
 
 import asyncio
 import contextlib
+import ipaddress
 import socket
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
-import aiohttp
-import httpx
-import yarl
-from aiohttp.abc import AbstractResolver, ResolveResult
-from aiohttp.http import HttpProcessingError
+import aiohappyeyeballs
 
 from syspool_protocol.errors import SyspoolError
-from syspool_protocol.tls import trusting_the_server
+from syspool_protocol.tls import trusting_the_server, trusting_the_web
+from syspool_worker.http_connection import Connection, ExchangeFailed, Origin, Reply, Request
 from syspool_worker.origins import AddressKind, kind_of_address
 
 Resolve = Callable[[str, int], Awaitable[Sequence[str]]]
@@ -30,16 +28,7 @@ Resolve = Callable[[str, int], Awaitable[Sequence[str]]]
 Reach = Literal["public", "private", "server"]
 
 _KEEP_ALIVE_SECONDS = 3  # uvicorn drops an idle connection after 5 s; a request must not race that
-_MOST_HEADER_BYTES = 64 * 1024
-_AUTOMATIC_HEADERS = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
-
-
-class ExchangeFailed(SyspoolError):
-    """There was no connection, or it broke. The message is the operating system's reason."""
-
-
-class NotHttp(ExchangeFailed):
-    """The message may quote what the other side sent."""
+_NEXT_ADDRESS_SECONDS = 0.25  # RFC 8305
 
 
 class AddressRefused(SyspoolError):
@@ -67,116 +56,107 @@ def check_addresses(host: str, addresses: Iterable[str], reach: Reach) -> None:
             raise AddressRefused(host, kind)
 
 
+class _Way(NamedTuple):
+    """A connection is reused only by requests that could have opened it themselves."""
+
+    origin: Origin
+    reach: Reach
+    verify: bool
+
+
 class Connections:
     def __init__(self, resolve: Resolve = resolve_name, server_ca: str | None = None) -> None:
         self._resolve = resolve
         self._server_ca = server_ca
-        self._sessions: dict[tuple[Reach, bool], aiohttp.ClientSession] = {}
+        self._idle: dict[_Way, dict[Connection, asyncio.TimerHandle]] = {}
+        self._contexts: dict[tuple[Reach, bool], ssl.SSLContext] = {}
 
     async def close(self) -> None:
-        for session in self._sessions.values():
-            await session.close()
+        for way, idle in list(self._idle.items()):
+            for connection in list(idle):
+                self._retire(way, connection)
 
     @contextlib.asynccontextmanager
     async def send(
-        self, request: httpx.Request, reach: Reach, *, verify: bool = True
-    ) -> AsyncIterator[httpx.Response]:
+        self, request: Request, reach: Reach, *, verify: bool = True
+    ) -> AsyncIterator[Reply]:
         """One exchange, whose body is read inside the block. The caller bounds its time."""
-        url = request.url
-        session = self._session(reach, verify and url.scheme == "https")
-        # `encoded` keeps the target as it was checked.
-        target = yarl.URL(f"{url.scheme}://{(url.netloc + url.raw_path).decode()}", encoded=True)
-        headers = [(name.decode(), value.decode()) for name, value in request.headers.raw]
+        way = _Way(request.origin, reach, verify)
+        connection = self._take_idle(way) or await self._connect(way)
         try:
-            async with session.request(
-                request.method,
-                target,
-                headers=headers,
-                data=request.content or None,
-                allow_redirects=False,
-            ) as reply:
-                yield httpx.Response(reply.status, headers=reply.raw_headers, stream=_Body(reply))
-        except (aiohttp.ClientResponseError, HttpProcessingError) as error:
-            raise NotHttp(" ".join(error.message.split())) from error
-        except aiohttp.ClientError as error:
+            reply = connection.begin(request)
+            await reply.wait_for_head()
+            yield reply
+        finally:
+            connection.finish()
+            if connection.is_open:
+                self._idle.setdefault(way, {})[connection] = asyncio.get_running_loop().call_later(
+                    _KEEP_ALIVE_SECONDS, self._retire, way, connection
+                )
+
+    def _take_idle(self, way: _Way) -> Connection | None:
+        while way in self._idle:
+            connection = next(reversed(self._idle[way]))
+            self._forget(way, connection)
+            if connection.is_open:
+                return connection
+        return None
+
+    def _retire(self, way: _Way, connection: Connection) -> None:
+        self._forget(way, connection)
+        connection.close()
+
+    def _forget(self, way: _Way, connection: Connection) -> None:
+        self._idle[way].pop(connection).cancel()
+        if not self._idle[way]:
+            del self._idle[way]
+
+    async def _connect(self, way: _Way) -> Connection:
+        scheme, host, port = way.origin
+        is_tls = scheme == "https"
+        port = port or (443 if is_tls else 80)
+        addresses = await self._addresses(host, port, way.reach)
+        context = self._context(way) if is_tls else None
+        try:
+            opened = await aiohappyeyeballs.start_connection(
+                [_address_info(address, port) for address in addresses],
+                happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS,
+            )
+            _, connection = await asyncio.get_running_loop().create_connection(
+                Connection,
+                sock=opened,
+                ssl=context,
+                server_hostname=host.rstrip(".") if is_tls else None,
+            )
+        except OSError as error:
             raise ExchangeFailed(_root_cause(error)) from error
+        return connection
 
-    def _session(self, reach: Reach, verify: bool) -> aiohttp.ClientSession:
-        # A connection is reused only by requests that could have opened it themselves.
-        if (reach, verify) not in self._sessions:
-            connector = aiohttp.TCPConnector(
-                resolver=_CheckedNames(self._resolve, reach),
-                use_dns_cache=False,
-                ssl=self._trust(reach) if verify else False,
-                limit=0,
-                keepalive_timeout=_KEEP_ALIVE_SECONDS,
-            )
-            self._sessions[reach, verify] = aiohttp.ClientSession(
-                connector=connector,
-                cookie_jar=aiohttp.DummyCookieJar(),
-                trust_env=False,
-                auto_decompress=False,
-                skip_auto_headers=_AUTOMATIC_HEADERS,
-                timeout=aiohttp.ClientTimeout(),
-                max_line_size=_MOST_HEADER_BYTES,
-                max_field_size=_MOST_HEADER_BYTES,
-                middlewares=[_only_once],
-            )
-        return self._sessions[reach, verify]
-
-    def _trust(self, reach: Reach) -> ssl.SSLContext:
-        if reach == "server":
-            return trusting_the_server(self._server_ca)
-        return httpx.create_ssl_context()
-
-
-class _Body(httpx.AsyncByteStream):
-    def __init__(self, reply: aiohttp.ClientResponse) -> None:
-        self._reply = reply
-
-    def __aiter__(self) -> AsyncIterator[bytes]:
-        return self._reply.content.iter_any()
-
-
-class _CheckedNames(AbstractResolver):
-    """An address never comes here. It is in a grant only if the operator wrote that very one."""
-
-    def __init__(self, resolve: Resolve, reach: Reach) -> None:
-        self._resolve = resolve
-        self._reach = reach
-
-    async def resolve(
-        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
-    ) -> list[ResolveResult]:
+    async def _addresses(self, host: str, port: int, reach: Reach) -> Sequence[str]:
+        # An address is in a grant only if the operator wrote that very one.
+        with contextlib.suppress(ValueError):
+            return [str(ipaddress.ip_address(host))]
         try:
             addresses = await self._resolve(host, port)
         except (OSError, UnicodeError) as error:
             raise ExchangeFailed(f"cannot resolve {host}: {_root_cause(error)}") from error
-        check_addresses(host, addresses, self._reach)
-        return [
-            ResolveResult(
-                hostname=host,
-                host=address,
-                port=port,
-                family=socket.AF_INET6 if ":" in address else socket.AF_INET,
-                proto=0,
-                flags=socket.AI_NUMERICHOST,
+        check_addresses(host, addresses, reach)
+        return addresses
+
+    def _context(self, way: _Way) -> ssl.SSLContext:
+        key = (way.reach, way.verify)
+        if key not in self._contexts:
+            is_own = way.reach == "server" and way.verify
+            self._contexts[key] = (
+                trusting_the_server(self._server_ca) if is_own else trusting_the_web(way.verify)
             )
-            for address in addresses
-        ]
-
-    async def close(self) -> None:
-        """It holds nothing."""
+        return self._contexts[key]
 
 
-async def _only_once(
-    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-) -> aiohttp.ClientResponse:
-    """aiohttp would repeat a request whose connection broke. That is for a retry rule to say."""
-    try:
-        return await send(request)
-    except aiohttp.ClientConnectionError as error:
-        raise ExchangeFailed(_root_cause(error)) from error
+def _address_info(address: str, port: int) -> aiohappyeyeballs.AddrInfoType:
+    if ":" in address:
+        return socket.AF_INET6, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", (address, port, 0, 0)
+    return socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", (address, port)
 
 
 def _root_cause(error: BaseException) -> str:

@@ -2,16 +2,19 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from http import HTTPStatus
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote, urlsplit
 
-import httpx
 from pydantic import ValidationError
 
 from syspool_protocol import tracing, wire
 from syspool_protocol.exact_json import MalformedJson
-from syspool_worker.connections import Connections, ExchangeFailed
+from syspool_worker.connections import Connections
 from syspool_worker.dialect import Dialect
 from syspool_worker.errors import ServerRefused, ServerUnavailable
+from syspool_worker.http_connection import ExchangeFailed, Origin, Request
+from syspool_worker.origins import origin_of
 from syspool_worker.syspool_dialect import SyspoolDialect
 
 T = TypeVar("T")
@@ -19,11 +22,20 @@ T = TypeVar("T")
 _TIMEOUT_SECONDS = 10
 # 401 and 403 say nothing about the request: they end when an operator mends the token.
 _TEMPORARY_STATUSES = (401, 403, 408, 429, 502, 503, 504)
+_PUNCTUATION_OF_A_TARGET = "/?%:@!$&'()*+,;="
+
+
+class Answer(NamedTuple):
+    headers: dict[str, str]  # by lower-case name
+    content: bytes
 
 
 class ControlPlane:
     def __init__(self, url: str, token: str, ca_file: str | None = None) -> None:
         self._url = url.rstrip("/")
+        parts = urlsplit(origin_of(url))
+        self._origin = Origin(parts.scheme, parts.hostname or "", parts.port)
+        self._prefix = urlsplit(self._url).path
         self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self._connections = Connections(server_ca=ca_file)
         self.dialect: Dialect = SyspoolDialect(self)
@@ -36,7 +48,7 @@ class ControlPlane:
             await self._request("POST", "/api/internal/catalog/heads", wire.encode(request))
             self.dialect = SyspoolDialect(self)
         except ServerRefused as refusal:
-            if refusal.status != httpx.codes.NOT_FOUND:
+            if refusal.status != HTTPStatus.NOT_FOUND:
                 raise
             from syspool_worker.noetl_dialect import NoetlDialect  # which loads the compiler
 
@@ -67,7 +79,7 @@ class ControlPlane:
         route: str,
         body: bytes | None = None,
         headers: dict[str, str] | None = None,
-    ) -> httpx.Response:
+    ) -> Answer:
         self.dialect.check_route(route)
         return await self._request(method, route, body, headers)
 
@@ -77,21 +89,25 @@ class ControlPlane:
         route: str,
         body: bytes | None = None,
         headers: dict[str, str] | None = None,
-    ) -> httpx.Response:
+    ) -> Answer:
         headers = self._headers | tracing.carrier() | (headers or {})
-        request = httpx.Request(method, self._url + route, headers=headers, content=body)
+        target = quote(self._prefix + route, _PUNCTUATION_OF_A_TARGET)
+        request = Request(method, self._origin, target, headers.items(), body or b"")
+        chunks = []
         try:
             async with (
                 asyncio.timeout(_TIMEOUT_SECONDS),
                 self._connections.send(request, "server") as response,
             ):
-                await response.aread()
+                while chunk := await response.read():
+                    chunks.append(chunk)
         except (ExchangeFailed, TimeoutError) as error:
             reason = str(error) or f"no answer within {_TIMEOUT_SECONDS} s"
             raise ServerUnavailable(f"cannot reach the server at {self._url}: {reason}") from error
-        if response.is_success or response.status_code == httpx.codes.NOT_MODIFIED:
-            return response
-        status, reason = response.status_code, wire.describe_refusal(response.content)
+        status, content = response.status, b"".join(chunks)
+        if status < HTTPStatus.MULTIPLE_CHOICES or status == HTTPStatus.NOT_MODIFIED:
+            return Answer(response.headers, content)
+        reason = wire.describe_refusal(content)
         if status in _TEMPORARY_STATUSES:
             raise ServerUnavailable(f"the server answered {status}: {reason}")
         raise ServerRefused(status, reason)

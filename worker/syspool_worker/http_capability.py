@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,15 +16,19 @@ from syspool_worker import http_guards as guards
 from syspool_worker import spans
 from syspool_worker.bodies import decode_for_guest, read_bounded
 from syspool_worker.budget import Budget
-from syspool_worker.connections import AddressRefused, Connections, ExchangeFailed, Reach
+from syspool_worker.connections import AddressRefused, Connections, Reach
 from syspool_worker.errors import Denied, EffectFailed, InvalidRequest
 from syspool_worker.grant import Grant
+from syspool_worker.http_connection import ExchangeFailed, Reply
 from syspool_worker.http_guards import SECRET_URL_PREFIX, origin_of_url
 from syspool_worker.keychain import Keychain
 from syspool_worker.masking import BLOCK_BYTES, Masker
 from syspool_worker.policy import Policy
 
 MAX_REDIRECTS = 10
+
+_REDIRECTS = (301, 302, 303, 307, 308)
+_CHARSET = re.compile(r""";\s*charset\s*=\s*["']?([\w.:-]{1,40})""", re.IGNORECASE | re.ASCII)
 
 
 @dataclass
@@ -92,7 +97,7 @@ class HttpCapability:
         except EffectFailed as failure:
             error = failure.error
         else:
-            tracing.current().describe({"http.response.status_code": response.status_code})
+            tracing.current().describe({"http.response.status_code": response.status})
             masker = self._masker(exchange, grant, budget)
             outcome = partial(_outcome, target, request, response, content, masker)
             is_slow = exchange.has_left_the_server and grant.masked and len(content) > BLOCK_BYTES
@@ -179,14 +184,14 @@ class HttpCapability:
         request: HttpRequest,
         grant: Grant,
         on_read: Callable[[int], None],
-    ) -> tuple[httpx.Response, bytes]:
+    ) -> tuple[Reply, bytes]:
         for _ in range(MAX_REDIRECTS + 1):
-            outgoing = httpx.Request(
-                exchange.method, exchange.url, headers=exchange.headers, content=exchange.body
-            )
+            headers = [(name.decode(), value.decode()) for name, value in exchange.headers.raw]
+            outgoing = guards.request_for(exchange.method, exchange.url, headers, exchange.body)
             sending = self._connections.send(outgoing, exchange.reach, verify=request.verify_ssl)
             async with sending as response:
-                if not (exchange.follows_redirects and response.has_redirect_location):
+                redirects = response.status in _REDIRECTS and "location" in response.headers
+                if not (exchange.follows_redirects and redirects):
                     return response, await read_bounded(
                         response, grant.limits.response_bytes, on_read
                     )
@@ -217,7 +222,7 @@ def _basic_pair(user: str, password: str) -> str:
     return base64.b64encode(f"{user}:{password}".encode()).decode()
 
 
-def _redirect(exchange: _Exchange, response: httpx.Response) -> None:
+def _redirect(exchange: _Exchange, response: Reply) -> None:
     origin = origin_of_url(exchange.url)
     try:
         exchange.url = guards.parse_url(exchange.url.join(response.headers["location"]))
@@ -226,7 +231,7 @@ def _redirect(exchange: _Exchange, response: httpx.Response) -> None:
     if origin_of_url(exchange.url) != origin:
         for name in exchange.origin_bound_headers:
             exchange.headers.pop(name, None)
-    method, status = exchange.method, response.status_code
+    method, status = exchange.method, response.status
     if (status == 303 and method != "HEAD") or (status in (301, 302) and method == "POST"):
         exchange.method, exchange.body = "GET", b""
         exchange.headers.pop("content-type", None)
@@ -244,13 +249,14 @@ def _address_denial(
 
 
 def _outcome(
-    target: str, request: HttpRequest, response: httpx.Response, content: bytes, masker: Masker
+    target: str, request: HttpRequest, response: Reply, content: bytes, masker: Masker
 ) -> Outcome:
-    status = response.status_code
-    data = decode_for_guest(content, request.response_type, response.charset_encoding, masker)
+    status = response.status
+    charset = _CHARSET.search(response.headers.get("content-type", ""))
+    data = decode_for_guest(content, request.response_type, charset[1] if charset else None, masker)
     headers = {masker.text(name): masker.text(value) for name, value in response.headers.items()}
     error = None
-    if not response.is_success:
+    if status >= 300:
         excerpt = " ".join(data[:300].decode(errors="ignore").split())
         message = f"{target} answered {status}" + (f": {excerpt}" if content else "")
         error = ToolError("http", f"HTTP_{status}", message, status == 429 or status >= 500)

@@ -1,12 +1,15 @@
 """The checks on an HTTP effect's arguments, all made before any I/O and again for each redirect."""
 
+import functools
 import re
+from collections.abc import Iterable
 
 import httpx
 
 from syspool_protocol.effects import HttpAuth, HttpRequest
 from syspool_worker.errors import Denied, InvalidRequest
 from syspool_worker.grant import Grant, HttpRule, Secret
+from syspool_worker.http_connection import Origin, Request
 from syspool_worker.origins import format_origin
 from syspool_worker.patterns import has_name
 from syspool_worker.policy import Policy
@@ -14,6 +17,7 @@ from syspool_worker.policy_file import INTERNAL_TOKEN
 
 SECRET_URL_PREFIX = "credential:"
 
+_LONGEST_REMEMBERED_URL = 256
 _HEADER_NAME = re.compile(r"[!#$%&'*+\-.^_`|~0-9A-Za-z]+")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 # The host frames the message and names its target, whatever the playbook says.
@@ -29,6 +33,14 @@ _DISGUISED_PATH = re.compile(r"%2e|%2f|%5c|%25|\\|/\.\.", re.IGNORECASE)
 
 def origin_of_url(url: httpx.URL) -> str:
     return format_origin(url.scheme, url.raw_host.decode(), url.port)
+
+
+def request_for(
+    method: str, url: httpx.URL, headers: Iterable[tuple[str, str]], body: bytes
+) -> Request:
+    """It goes to the very origin and target that the checks here have seen."""
+    origin = Origin(url.scheme, url.raw_host.decode(), url.port)
+    return Request(method, origin, url.raw_path.decode(), headers, body)
 
 
 def parse_url(source: str | httpx.URL, **changes: bytes) -> httpx.URL:
@@ -54,6 +66,12 @@ def absolute_url(text: str, policy: Policy) -> httpx.URL:
             message = f"{text!r} is a route of the syspool server, but NOETL_SERVER_URL is not set"
             raise InvalidRequest(message, "INVALID_URL")
         text = policy.server_url + text
+    return _parse_common_url(text) if len(text) <= _LONGEST_REMEMBERED_URL else parse_url(text)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse_common_url(text: str) -> httpx.URL:
+    """A resident asks for the same few routes again and again, and parsing is slow."""
     return parse_url(text)
 
 

@@ -12,9 +12,11 @@ from pydantic import BaseModel, Field, ValidationError
 
 from syspool_protocol.credential_wire import MOST_SECONDS
 from syspool_worker.bodies import read_bounded
-from syspool_worker.connections import AddressRefused, Connections, ExchangeFailed, NotHttp
+from syspool_worker.connections import AddressRefused, Connections
 from syspool_worker.errors import Denied, EffectFailed
 from syspool_worker.grant import OAuthClient
+from syspool_worker.http_connection import ExchangeFailed, NotHttp, Request
+from syspool_worker.http_guards import request_for
 from syspool_worker.origins import origin_of
 from syspool_worker.policy import Policy
 
@@ -76,7 +78,7 @@ async def exchange(
     )
 
 
-def _request(client: OAuthClient, refresh: str | None, policy: Policy) -> httpx.Request:
+def _request(client: OAuthClient, refresh: str | None, policy: Policy) -> Request:
     form = {"grant_type": "client_credentials", **dict(client.parameters)}
     if refresh is not None:
         form |= {"grant_type": "refresh_token", "refresh_token": refresh}
@@ -91,11 +93,13 @@ def _request(client: OAuthClient, refresh: str | None, policy: Policy) -> httpx.
         headers["authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     else:
         form |= {"client_id": client.client_id} | ({"client_secret": secret} if secret else {})
-    return httpx.Request("POST", client.token_url, headers=headers, content=urlencode(form))
+    return request_for(
+        "POST", httpx.URL(client.token_url), headers.items(), urlencode(form).encode()
+    )
 
 
 async def _send(
-    request: httpx.Request, client: OAuthClient, connections: Connections
+    request: Request, client: OAuthClient, connections: Connections
 ) -> tuple[int, bytes]:
     """A redirect is a failure, since the secret would have to follow it."""
     try:
@@ -103,7 +107,7 @@ async def _send(
             asyncio.timeout(EXCHANGE_SECONDS),
             connections.send(request, "private" if client.private else "public") as response,
         ):
-            return response.status_code, await read_bounded(response, _MOST_REPLY_BYTES)
+            return response.status, await read_bounded(response, _MOST_REPLY_BYTES)
     except TimeoutError:
         reason = f"it did not answer within {EXCHANGE_SECONDS} s"
     except NotHttp:

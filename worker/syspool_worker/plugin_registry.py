@@ -27,8 +27,8 @@ class PluginRegistry:
         known, held = self._cache.find(path, version) or (None, None)
         headers = {"If-None-Match": f'"{known.digest}"'} if known else {}
         reply = await self._server.send("GET", route, headers=headers)
-        tenant = reply.headers.get(TENANT_HEADER)
-        key = Key(path, version, reply.headers.get("ETag", "").strip('"'))
+        tenant = reply.headers.get(TENANT_HEADER.lower())
+        key = Key(path, version, reply.headers.get("etag", "").strip('"'))
         if held is not None and key == known:
             return Plugin(held, tenant)
 

@@ -166,12 +166,13 @@ async def test_a_reply_that_is_slow_to_mask_is_refused_unseen(world):
     assert outcome.bodies == ()
 
 
-async def test_errors_that_quote_the_server_are_masked(world):
+async def test_no_error_quotes_a_secret_from_the_server(world):
     world.site.routes["/"] = Reply(status=302, headers={"Location": f"/closed/{KEY}"})
     world.site.routes["/open/a"] = Reply(headers={f"Not a header {KEY}": ""})
-    for route in ("/", "/open/a"):
-        outcome = await world.call(world.site.url + route, follow_redirects=True)
-        assert "[secret]" in outcome.error.message and KEY not in outcome.error.message
+    denied = (await world.call(world.site.url + "/", follow_redirects=True)).error
+    assert "[secret]" in denied.message and KEY not in denied.message
+    malformed = (await world.call(world.site.url + "/open/a")).error
+    assert malformed.message.endswith("failed: the reply is not HTTP/1.1: Invalid header token")
 
 
 async def test_a_secret_url_is_called_and_never_shown(world):
