@@ -13,12 +13,23 @@
 #ifdef __wasm_simd128__
 #include <wasm_simd128.h>
 
+/* Flipping one bit puts the quote right above the control characters, and saves a comparison. */
+ALWAYS_INLINE v128_t special_lanes(const char *bytes) {
+    v128_t chunk = wasm_v128_load(bytes);
+    v128_t flipped = wasm_v128_xor(chunk, wasm_i8x16_splat('"' ^ ' '));
+    return wasm_v128_or(wasm_u8x16_le(flipped, wasm_u8x16_splat(' ')),
+                        wasm_i8x16_eq(chunk, wasm_i8x16_splat('\\')));
+}
+
+ALWAYS_INLINE bool has_special_in_64(const char *bytes) {
+    v128_t first = wasm_v128_or(special_lanes(bytes), special_lanes(bytes + 16));
+    v128_t second = wasm_v128_or(special_lanes(bytes + 32), special_lanes(bytes + 48));
+    return wasm_v128_any_true(wasm_v128_or(first, second));
+}
+
 /* These two give a bit for each of 16 bytes. */
 ALWAYS_INLINE uint32_t find_special(const char *bytes) {
-    v128_t chunk = wasm_v128_load(bytes);
-    v128_t special = wasm_v128_or(wasm_i8x16_eq(chunk, wasm_i8x16_splat('"')),
-                                  wasm_i8x16_eq(chunk, wasm_i8x16_splat('\\')));
-    return wasm_i8x16_bitmask(wasm_v128_or(special, wasm_u8x16_lt(chunk, wasm_u8x16_splat(' '))));
+    return wasm_i8x16_bitmask(special_lanes(bytes));
 }
 
 ALWAYS_INLINE uint32_t find_digits(const char *bytes) {
@@ -31,6 +42,11 @@ static uint32_t find_special(const char *bytes) {
     for (int i = 0; i < 16; i++)
         found |= (bytes[i] == '"' || bytes[i] == '\\' || (uint8_t)bytes[i] < ' ') << i;
     return found;
+}
+
+static bool has_special_in_64(const char *bytes) {
+    return find_special(bytes) | find_special(bytes + 16) | find_special(bytes + 32) |
+           find_special(bytes + 48);
 }
 
 static uint32_t find_digits(const char *bytes) {
@@ -111,6 +127,8 @@ ALWAYS_INLINE bool scan_string(Scanner *scanner) {
         }
     }
     for (;;) {
+        while (scanner->at + 64 <= scanner->end && !has_special_in_64(scanner->bytes + scanner->at))
+            scanner->at += 64;
         scanner->at = plain_run(scanner->bytes, scanner->at, scanner->end);
         char c = peek(scanner);
         if (c == '"') {
@@ -143,6 +161,8 @@ ALWAYS_INLINE bool scan_digits(Scanner *scanner) {
     uint32_t start = scanner->at;
     if (start + 16 <= scanner->end)
         scanner->at += __builtin_ctz(~find_digits(scanner->bytes + start));
+    if (scanner->at > start && scanner->at < start + 16)
+        return true;
     while (is_digit(peek(scanner)))
         scanner->at++;
     return scanner->at > start;

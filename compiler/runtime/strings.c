@@ -185,22 +185,25 @@ static int measure_character(const uint8_t *bytes, uint32_t available) {
     return size;
 }
 
-#define ASCII_BLOCK 64
+#define ASCII_BLOCK 128
 
 ALWAYS_INLINE bool is_ascii_block(const char *bytes) {
     typedef uint64_t Chunk __attribute__((vector_size(16), aligned(1)));
     const Chunk *chunks = (const Chunk *)bytes;
-    Chunk all = chunks[0] | chunks[1] | chunks[2] | chunks[3];
+    Chunk all = (chunks[0] | chunks[1]) | (chunks[2] | chunks[3]);
+    all |= (chunks[4] | chunks[5]) | (chunks[6] | chunks[7]);
     return !((all[0] | all[1]) & 0x8080808080808080);
 }
 
 static uint32_t valid_run(const String *string, uint32_t at) {
-    while (at < string->size) {
+    const char *bytes = string->bytes;
+    const uint32_t end = string->size;
+    while (at < end) {
+        while (at + ASCII_BLOCK <= end && is_ascii_block(bytes + at))
+            at += ASCII_BLOCK;
         uint32_t block_end = at + ASCII_BLOCK;
-        if (block_end <= string->size && is_ascii_block(string->bytes + at))
-            at = block_end;
-        while (at < block_end && at < string->size) {
-            int size = measure_character((const uint8_t *)string->bytes + at, string->size - at);
+        while (at < block_end && at < end) {
+            int size = measure_character((const uint8_t *)bytes + at, end - at);
             if (size < 0)
                 return at;
             at += size;

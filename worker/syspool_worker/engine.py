@@ -16,11 +16,11 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from ctypes import byref
+from ctypes import byref, c_bool, c_char_p, c_int64, c_size_t, c_uint64, c_void_p
 from typing import Any
 
 import wasmtime
-from wasmtime import _bindings
+from wasmtime import _bindings, _ffi
 
 from syspool_protocol.module_outline import MOST_TABLE_ELEMENTS
 from syspool_protocol.module_trial import engine_config
@@ -97,7 +97,6 @@ _EpochCallback = ctypes.CFUNCTYPE(
     ctypes.POINTER(ctypes.c_uint64),
     ctypes.POINTER(_bindings.wasmtime_update_deadline_kind_t),
 )
-_NO_FINALIZER = ctypes.cast(0, ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
 def _on_tick(_context: Any, _data: Any, ticks_to_next: Any, _kind: Any) -> int:
@@ -137,35 +136,65 @@ class _Seats:
 _seats = _Seats()
 
 
+def _brief(name: str, result: Any, *arguments: Any) -> Any:
+    """A function of wasmtime that returns at once, and so is called without giving up the GIL.
+
+    Getting the GIL back from a busy event loop would take far longer than the call.
+    """
+    return ctypes.PYFUNCTYPE(result, *arguments)((f"wasmtime_{name}", _ffi.dll))
+
+
+_Store = ctypes.POINTER(_bindings.wasmtime_store_t)
+_Context = ctypes.POINTER(_bindings.wasmtime_context_t)
+_new_store = _brief("store_new", _Store, c_void_p, c_void_p, c_void_p)
+_context_of = _brief("store_context", _Context, c_void_p)
+_limit = _brief("store_limiter", None, c_void_p, *[c_int64] * 5)
+_on_deadline = _brief(
+    "store_epoch_deadline_callback", None, c_void_p, _EpochCallback, c_void_p, c_void_p
+)
+_set_deadline = _brief("context_set_epoch_deadline", None, c_void_p, c_uint64)
+_find_export = _brief(
+    "instance_export_get", c_bool, c_void_p, c_void_p, c_char_p, c_size_t, c_void_p
+)
+_memory_start = _brief("memory_data", c_void_p, c_void_p, c_void_p)
+_memory_size = _brief("memory_data_size", c_size_t, c_void_p, c_void_p)
+
+
 class Guest:
     """A store and the one instance in it. Its calls raise `wasmtime.Trap` or `WasmtimeError`."""
 
     def __init__(self, memory_bytes: int, tenant: str | None) -> None:
         self._tenant = tenant
         self._seated: str | None = None
-        self._store = store = wasmtime.Store(engine())
-        store.set_limits(
-            memory_size=memory_bytes,
-            table_elements=MOST_TABLE_ELEMENTS,
-            instances=1,
-            tables=1,
-            memories=1,
-        )
-        _bindings.wasmtime_store_epoch_deadline_callback(store.ptr(), _ON_TICK, None, _NO_FINALIZER)
+        self._store: Any = _new_store(engine().ptr(), None, None)
+        _limit(self._store, memory_bytes, MOST_TABLE_ELEMENTS, 1, 1, 1)  # instance, table, memory
+        _on_deadline(self._store, _ON_TICK, None, None)
+        self._open_context = _context_of(self._store)
         self._instance = _bindings.wasmtime_instance_t()
         self._exports: dict[str, Any] = {}
         self._values = (_bindings.wasmtime_val_raw_t * 2)()
         self.started = False
 
+    def __del__(self) -> None:
+        self.close()
+
     def close(self) -> None:
-        self._store.close()
+        store, self._store = self._store, None
+        if store is not None:
+            _bindings.wasmtime_store_delete(store)
         if self._seated is not None:
             _seats.give_back(self._seated)
             self._seated = None
 
+    @property
+    def _context(self) -> Any:
+        if self._store is None:
+            raise ValueError("the guest is closed")
+        return self._open_context
+
     def ask_after(self, ticks: int) -> None:
         """Let the guest run for that many ticks before it first asks whether it may go on."""
-        self._store.set_epoch_deadline(ticks)
+        _set_deadline(self._context, ticks)
 
     def start(self, linked: wasmtime.InstancePre) -> None:
         if self._tenant is not None:
@@ -173,7 +202,7 @@ class Guest:
             self._seated = self._tenant
         self.ask_after(1)
         instantiate = _bindings.wasmtime_instance_pre_instantiate
-        _enter(instantiate, linked.ptr(), self._store._context(), byref(self._instance))
+        _enter(instantiate, linked.ptr(), self._context, byref(self._instance))
         self.started = True
 
     def call(self, name: str, first: int = 0, second: int = 0) -> int:
@@ -181,21 +210,18 @@ class Guest:
         values = self._values
         values[0].i32, values[1].i32 = first, second
         function = byref(self._export(name).func)
-        _enter(_bindings.wasmtime_func_call_unchecked, self._store._context(), function, values, 2)
+        _enter(_bindings.wasmtime_func_call_unchecked, self._context, function, values, 2)
         return int(values[0].i64)
 
     def memory(self) -> tuple[int, int]:
         """The address and the size of the guest's memory, until the next call."""
-        context, memory = self._store._context(), byref(self._export("memory").memory)
-        data = _bindings.wasmtime_memory_data(context, memory)
-        return ctypes.addressof(data.contents), _bindings.wasmtime_memory_data_size(context, memory)
+        context, memory = self._context, byref(self._export("memory").memory)
+        return _memory_start(context, memory) or 0, _memory_size(context, memory)
 
     def _export(self, name: str) -> Any:
         if name not in self._exports:
             item, text = _bindings.wasmtime_extern_t(), name.encode()
-            found = _bindings.wasmtime_instance_export_get(
-                self._store._context(), byref(self._instance), text, len(text), byref(item)
-            )
+            found = _find_export(self._context, byref(self._instance), text, len(text), byref(item))
             assert found, name
             self._exports[name] = item.of
         return self._exports[name]
