@@ -138,10 +138,10 @@ workflow:
       - {step: claim, when: "{{ ctx.batch.claimed and not job.resident and ctx.batches < ctx.most }}"}
       - step: rest
 
-  # A pass costs much the same for 5 rows as for 100, so under a steady trickle let some gather.
+  # A pass costs much the same for 5 rows as for 50, so under a steady trickle let some gather.
   - step: rest
-    when: "{{ job.resident and 2 <= ctx.batch.claimed < workload.batch / 10 }}"
-    tool: {kind: python, code: "import time; time.sleep(0.03)"}
+    when: "{{ job.resident and 2 <= ctx.batch.claimed < workload.batch / 4 }}"
+    tool: {kind: python, code: "import time; time.sleep(0.06)"}
     next: end
 
   - step: end

@@ -7,6 +7,7 @@ SyspoolError
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import orjson
@@ -18,6 +19,7 @@ Location = tuple[str | int, ...]
 
 MAX_DEPTH = 200  # with room for an envelope below orjson's own limit of 255
 
+_TRIED_QUICKLY_BYTES = 256 * 2**10
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 # A string that never closes runs to the end, which keeps the scan linear.
@@ -60,6 +62,12 @@ class Member(NamedTuple):
 
 def loads(raw: bytes) -> Any:
     """Decode a document that `dumps` can write back, or say which field prevents it."""
+    if len(raw) <= _TRIED_QUICKLY_BYTES and raw.count(b"{") + raw.count(b"[") <= MAX_DEPTH:
+        # What `dumps` wrote comes back from orjson as the same bytes, which shows that it is exact.
+        with suppress(orjson.JSONDecodeError):
+            value = orjson.loads(raw)
+            if orjson.dumps(value) == raw:
+                return value
     try:
         # Bytes that are not UTF-8 turn into surrogates, and are found with the escaped ones.
         value = _DECODER.decode(raw.decode("utf-8-sig", "surrogateescape"))
@@ -120,7 +128,7 @@ def _check(value: Any, location: Location) -> None:
             raise MalformedJson(location, "holds a lone surrogate or bytes that are not UTF-8")
     elif isinstance(value, _NotANumber):
         raise MalformedJson(location, f"is {value.text}, which JSON does not have")
-    elif isinstance(value, dict | list):
+    elif isinstance(value, (dict, list)):
         if len(location) >= MAX_DEPTH:
             raise MalformedJson(location[:1], _TOO_DEEP)
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):

@@ -30,7 +30,7 @@ MAX_WAIT_MS = 30_000
 
 
 def _refuse_inexact(value: Any) -> Any:
-    if isinstance(value, bool | float):
+    if isinstance(value, (bool, float)):
         raise ValueError("must be a 64-bit integer, or its digits in a string")
     return value
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import asyncpg
 from starlette.responses import Response
 
-from syspool_protocol import command_wire, wire
+from syspool_protocol import command_wire, exact_json, wire
 from syspool_protocol.wire import RefusalCode
 from syspool_server.database import Connection, load_queries
 from syspool_server.errors import Conflict, NotFound, Refusal
@@ -74,10 +74,7 @@ async def _claim_all(
             except Conflict as refusal:
                 answers[command.event_id] = refusal
         await turns.save()
-        if attempts:
-            await _lease(connection, services, attempts, holders)
-            rows = await connection.fetch(_SQL["work"], [each.execution_id for each in attempts])
-            work = {row["execution_id"]: row for row in rows}
+        work = await _lease(connection, services, attempts, holders) if attempts else {}
     for command, attempt in attempts.items():
         answers[command.event_id] = _describe(
             services, command, attempt, work[command.execution_id]
@@ -104,7 +101,8 @@ async def _lease(
     services: Services,
     attempts: Mapping[Command, int],
     holders: Mapping[int, wire.ClaimRequest],
-) -> None:
+) -> dict[int, asyncpg.Record]:
+    """Return what each is to run, by its execution."""
     lease = services.settings.command_lease
     events, claims = [], []
     for command, attempt in attempts.items():
@@ -116,10 +114,17 @@ async def _lease(
             "command.claimed", context={"attempt": attempt}, worker_id=holder.worker_id
         )
         events.append((History.of(connection, services.shard_count, command), [claimed]))
-        claims.append((command.event_id, holder.worker_id, holder.claim_id, attempt, lease))
-    event_ids = await add_events(connection, events)
-    rows = [(*claim, event_id) for claim, [event_id] in zip(claims, event_ids, strict=True)]
-    await connection.executemany(_SQL["claim"], rows)
+        claims.append(
+            {
+                "execution_id": command.execution_id,
+                "worker_id": holder.worker_id,
+                "claim_id": holder.claim_id,
+                "attempt": attempt,
+            }
+        )
+    claims_json, ids = exact_json.dumps(claims).decode(), [each.execution_id for each in attempts]
+    rows = await add_events(connection, events, _SQL["and_claim"], claims_json, lease, ids)
+    return {row["execution_id"]: row for row in rows}
 
 
 def _describe(

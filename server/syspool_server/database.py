@@ -3,18 +3,17 @@
 import asyncio
 import re
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from contextvars import ContextVar
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, Self
 
 import asyncpg
-from asyncpg.pool import PoolConnectionProxy
 
 from syspool_server.errors import DatabaseUnavailable, Unstorable
 
 if TYPE_CHECKING:
-    Connection = asyncpg.Connection[asyncpg.Record] | PoolConnectionProxy[asyncpg.Record]
+    Connection = asyncpg.Connection[asyncpg.Record]
 else:
     Connection = asyncpg.Connection  # generic only in the stubs
 
@@ -68,65 +67,96 @@ def translate_errors() -> Iterator[None]:
 
 
 @contextmanager
-def _dropped_if_silent(connection: Connection) -> Iterator[None]:
-    """After one timeout, a roll back or a reset would only wait out another."""
+def _dropped_if_interrupted(connection: Connection) -> Iterator[None]:
+    """Its statement may still be running. After one timeout, a roll back would wait out another."""
     try:
         yield
-    except TimeoutError:
-        with suppress(asyncpg.InterfaceError):  # it has been dropped already
-            connection.terminate()
+    except (TimeoutError, asyncio.CancelledError):
+        connection.terminate()
         raise
 
 
-async def _set_up(connection: Connection) -> None:
-    await connection.execute(_SQL["set_up"])
-
-
-async def _keep_session(connection: Connection) -> None:
-    """asyncpg's own reset costs a round trip for each request, and would undo `_set_up`."""
+async def _acquire(places: asyncio.Semaphore) -> None:
+    if places.locked():
+        async with asyncio.timeout(_ACQUIRE_TIMEOUT):
+            await places.acquire()
+    else:
+        await places.acquire()
 
 
 class Database:
-    """A pool of connections. `fetch`, `fetch_one` and `value` are each a transaction."""
+    """A pool of connections. `fetch`, `fetch_one` and `value` are each a transaction.
+
+    asyncpg's own pool makes two tasks for each use, which cost more than most statements here.
+    """
 
     def __init__(self, url: str) -> None:
+        self._url = url
+        self._places = asyncio.Semaphore(_POOL_SIZE)
         self._clients_share = asyncio.Semaphore(_CLIENTS_SHARE)
-        self._pool = asyncpg.create_pool(
-            url,
-            min_size=0,
-            max_size=_POOL_SIZE,
-            timeout=CONNECT_TIMEOUT,
-            command_timeout=_COMMAND_TIMEOUT,
-            init=_set_up,
-            reset=_keep_session,
-        )
+        self._idle: list[Connection] = []
+        self._trusted: set[Connection] = set()  # idle or in use
 
     async def __aenter__(self) -> Self:
-        await self._pool
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._pool.terminate()
+        await self.distrust_connections()
 
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:
-        with translate_errors():
-            if is_clients := _serving_client.get():
-                async with asyncio.timeout(_ACQUIRE_TIMEOUT):
-                    await self._clients_share.acquire()
-            try:
-                async with self._pool.acquire(timeout=_ACQUIRE_TIMEOUT) as connection:
-                    with _dropped_if_silent(connection):
-                        yield connection
-            finally:
-                if is_clients:
-                    self._clients_share.release()
+        with translate_errors(), ExitStack() as held:
+            if _serving_client.get():
+                await _acquire(self._clients_share)
+                held.callback(self._clients_share.release)
+            await _acquire(self._places)
+            held.callback(self._places.release)
+            connection = self._take_idle() or await self._connect()
+            held.callback(self._give_back, connection)
+            with _dropped_if_interrupted(connection):
+                yield connection
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Connection]:
-        async with self.connection() as connection, connection.transaction():
-            with _dropped_if_silent(connection):
-                yield connection
+        async with self.connection() as connection:
+            transaction = connection.transaction()
+            await transaction.start()
+            try:
+                with _dropped_if_interrupted(connection):
+                    yield connection
+            except Exception:
+                if not connection.is_closed():
+                    await transaction.rollback()
+                raise
+            await transaction.commit()
+
+    def _take_idle(self) -> Connection | None:
+        while self._idle:
+            connection = self._idle.pop()
+            if not connection.is_closed():
+                return connection
+            self._trusted.discard(connection)
+        return None
+
+    async def _connect(self) -> Connection:
+        connection = await asyncpg.connect(
+            self._url, timeout=CONNECT_TIMEOUT, command_timeout=_COMMAND_TIMEOUT
+        )
+        try:
+            await connection.execute(_SQL["set_up"], timeout=CONNECT_TIMEOUT)
+        except BaseException:
+            connection.terminate()
+            raise
+        self._trusted.add(connection)
+        return connection
+
+    def _give_back(self, connection: Connection) -> None:
+        is_clean = not connection.is_closed() and not connection.is_in_transaction()
+        if is_clean and connection in self._trusted:
+            self._idle.append(connection)
+        else:
+            self._trusted.discard(connection)
+            connection.terminate()
 
     async def fetch(self, query: str, *arguments: object) -> list[asyncpg.Record]:
         async with self.connection() as connection:
@@ -142,7 +172,9 @@ class Database:
 
     async def distrust_connections(self) -> None:
         """Replace each before its next use. A dead one would cost its user the whole timeout."""
-        await self._pool.expire_connections()
+        self._trusted.clear()
+        while self._idle:
+            self._idle.pop().terminate()
 
     async def ping(self) -> None:
         await self.value(_SQL["ping"])

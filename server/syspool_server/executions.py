@@ -67,7 +67,9 @@ async def _resolve_all(
 
 
 async def _start_all(services: Services, orders: list[Order]) -> list[Started]:
-    async with services.database.transaction() as connection:
+    database = services.database
+    has_run = any(order.is_run for order in orders)
+    async with database.transaction() if has_run else database.connection() as connection:
         return await start_executions(connection, services, orders)
 
 

@@ -3,11 +3,11 @@
 These functions join the caller's transaction, so a change of state and its events commit together.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import asyncpg
 import orjson
 
 from syspool_protocol import exact_json, subjects
@@ -104,8 +104,8 @@ class History:
 
     async def add(self, *happenings: Happening) -> list[int]:
         """Queue events for the publisher, and return their ids."""
-        [ids] = await add_events(self.connection, [(self, happenings)])
-        return ids
+        rows = await add_events(self.connection, [(self, happenings)], _OUTBOX["and_nothing_else"])
+        return [event_id for row in rows for event_id in row["event_ids"]]
 
     async def end(self, ending: Ending, last_event_id: int) -> None:
         await end_executions(self.connection, [(self, ending, last_event_id)])
@@ -134,18 +134,22 @@ class History:
 
 
 async def add_events(
-    connection: Connection, additions: Sequence[tuple[History, Sequence[Happening]]]
-) -> list[list[int]]:
-    """Queue the events of several executions, and return the ids of each one's."""
-    if not additions:
-        return []
+    connection: Connection,
+    additions: Sequence[tuple[History, Sequence[Happening]]],
+    second_half: str,
+    *arguments: object,
+) -> list[asyncpg.Record]:
+    """Queue the events of several executions, and make the change that they tell of.
+
+    One statement does both, since a round trip costs more than either. Its `second_half` finds the
+    ids in `queued (execution_id, event_ids, last_event_id)`, and its own `arguments` from $2 on.
+    """
     events = []
     for history, happenings in additions:
         subject = subjects.event_subject(history.tenant, history.execution_id, history.shard_count)
         events += [(subject, history.envelope(happening)) for happening in happenings]
-    rows = await connection.fetch(_OUTBOX["queue_events"], exact_json.dumps(events).decode())
-    ids = (row["event_id"] for row in rows)
-    return [list(itertools.islice(ids, len(happenings))) for _, happenings in additions]
+    statement = _OUTBOX["queueing_events"] + second_half
+    return await connection.fetch(statement, exact_json.dumps(events).decode(), *arguments)
 
 
 async def end_executions(

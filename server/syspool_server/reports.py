@@ -31,7 +31,6 @@ from syspool_server.turns import call_up
 
 router = Router("commands")
 _SQL = load_queries("commands")
-_AUDIT = load_queries("audit")
 
 _FINAL_STATUS: dict[str, Literal["COMPLETED", "FAILED"]] = {
     wire.COMMAND_COMPLETED: "COMPLETED",
@@ -203,15 +202,19 @@ async def _write(
         (History.of(connection, services.shard_count, command), report.happenings)
         for command, report in reports.items()
     ]
-    event_ids = await add_events(connection, events)
-    progress, endings, journals = [], [], []
-    for report, (history, _), ids in zip(reports.values(), events, event_ids, strict=True):
-        progress.append(_progress(report, ids[-1]))
-        if report.ending is not None:
-            endings.append((history, report.ending, ids[-1]))
-            if report.journal_json is not None:
-                journals.append((history.execution_id, report.journal_json.encode()))
-    await connection.executemany(_SQL["note_progress"], progress)
+    progress = exact_json.dumps([_progress(report) for report in reports.values()]).decode()
+    journals = [
+        report.journal_json.encode() if report.ending and report.journal_json is not None else None
+        for report in reports.values()
+    ]
+    rows = await add_events(connection, events, _SQL["and_note_progress"], progress, journals)
+    queued = {row["execution_id"]: row["event_ids"] for row in rows}
+    event_ids = [queued[command.execution_id] for command in reports]
+    endings = [
+        (history, report.ending, ids[-1])
+        for report, (history, _), ids in zip(reports.values(), events, event_ids, strict=True)
+        if report.ending is not None
+    ]
     try:
         with translate_errors():
             runs = await end_executions(connection, endings)
@@ -219,21 +222,18 @@ async def _write(
         [first, *others] = reports.values()
         at = ("batches",) if others else (*first.ending_at, "result_json")
         raise InvalidField(at, str(error)) from error
-    if journals:
-        await connection.executemany(_AUDIT["add_journal"], journals)
     return event_ids, runs
 
 
-def _progress(report: _Report, last_event_id: int) -> tuple[object, ...]:
+def _progress(report: _Report) -> dict[str, object]:
     steps = [event for event in report.happenings if event.step != WHOLE_PLAYBOOK]
-    return (
-        report.reporter.execution_id,
-        report.reporter.sequence,
-        last_event_id,
-        any(event.name == wire.COMMAND_STARTED for event in report.happenings),
-        steps[-1].step if steps else None,
-        list(dict.fromkeys(event.step for event in steps if event.name in _STEP_COMPLETED)),
-    )
+    return {
+        "execution_id": report.reporter.execution_id,
+        "sequence": report.reporter.sequence,
+        "has_started": any(event.name == wire.COMMAND_STARTED for event in report.happenings),
+        "step": steps[-1].step if steps else None,
+        "steps_done": list(dict.fromkeys(e.step for e in steps if e.name in _STEP_COMPLETED)),
+    }
 
 
 async def _why_no_command(connection: Connection, execution_id: int) -> Refusal:

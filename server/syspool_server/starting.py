@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from syspool_protocol import dag_plan, subjects, wire
+from syspool_protocol import dag_plan, exact_json, subjects, wire
 from syspool_protocol.tenants import namespace_of
 from syspool_server.callers import Caller
 from syspool_server.database import Connection, load_queries
@@ -67,30 +67,26 @@ async def start_execution(connection: Connection, services: Services, order: Ord
 async def start_executions(
     connection: Connection, services: Services, orders: Sequence[Order]
 ) -> list[Started]:
-    first_events = []
+    """Unless an order is for a run, this writes with one statement, and needs no transaction."""
+    first_events, commands, payloads = [], [], []
     drawn = await connection.fetch(_SQL["draw_ids"], len(orders))
     for order, (execution_id, command_id) in zip(orders, drawn, strict=True):
         ids = (execution_id, order.entry.catalog_id, command_id)
         history = History(connection, services.shard_count, *ids, order.tenant)
         first_events.append((history, _first_events(order)))
-    event_ids = await add_events(connection, first_events)
-
-    started, rows = [], []
-    for order, (execution_id, command_id), events in zip(orders, drawn, event_ids, strict=True):
-        if order.is_run:
-            started.append(await _start_run(connection, order, execution_id))
-            continue
-        notification = wire.Notification(
-            execution_id=execution_id,
-            event_id=events[-1],
-            command_id=command_id,
-            step=WHOLE_PLAYBOOK,
-        )
-        started.append(Started(order.pool, notification))
-        rows.append(_row_of(order, notification))
-    if rows:
-        await connection.executemany(_SQL["create"], rows)
-    return started
+        if not order.is_run:
+            commands.append(_command_of(order, execution_id, command_id))
+            payloads.append(order.payload_json)
+    rows = await add_events(
+        connection, first_events, _SQL["and_create"], exact_json.dumps(commands).decode(), payloads
+    )
+    notifications = {row["execution_id"]: wire.Notification(**row) for row in rows}
+    return [
+        await _start_run(connection, order, execution_id)
+        if order.is_run
+        else Started(order.pool, notifications[execution_id])
+        for order, (execution_id, _) in zip(orders, drawn, strict=True)
+    ]
 
 
 def _first_events(order: Order) -> list[Happening]:
@@ -116,18 +112,16 @@ async def _start_run(connection: Connection, order: Order, run_id: int) -> Start
     return Started(subjects.SYSTEM_POOL, drive_notification(run_id))
 
 
-def _row_of(order: Order, command: wire.Notification) -> tuple[object, ...]:
-    return (
-        command.execution_id,
-        order.entry.catalog_id,
-        order.parent_execution_id,
-        order.payload_json,
-        command.command_id,
-        command.event_id,
-        command.step,
-        _TOOL_KIND if order.part is None else tool_kind_of(order.part),
-        order.pool,
-        order.tenant,
-        storable_text(order.caller.subject),
-        order.tenant or namespace_of(order.entry.path),
-    )
+def _command_of(order: Order, execution_id: int, command_id: int) -> dict[str, object]:
+    return {
+        "execution_id": execution_id,
+        "command_id": command_id,
+        "catalog_id": order.entry.catalog_id,
+        "parent_execution_id": order.parent_execution_id,
+        "step": WHOLE_PLAYBOOK,
+        "tool_kind": _TOOL_KIND if order.part is None else tool_kind_of(order.part),
+        "pool": order.pool,
+        "tenant": order.tenant,
+        "started_by": storable_text(order.caller.subject),
+        "namespace": order.tenant or namespace_of(order.entry.path),
+    }

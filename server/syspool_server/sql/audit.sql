@@ -46,9 +46,6 @@ select distinct on (event_id) * from (
 order by event_id
 limit $3;
 
--- name: add_journal
-insert into noetl.journal (execution_id, content) values ($1, $2);
-
 -- name: journal
 select content from noetl.journal where execution_id = $1;
 

@@ -1,6 +1,7 @@
 -- Whatever changes an execution first locks its command, so changes happen one after another.
 -- Several are locked in the order of their executions, so that no two batches wait for each other.
 -- A subquery around an array or a count hides its size. Postgres would otherwise plan each call anew.
+-- `+ 0` and `|| ''` keep it to the primary key's lookup, however small the table was at the time.
 
 -- name: lock_by_event
 select execution_id, command_id, event_id, catalog_id, step_name, tool_kind, status, attempt,
@@ -26,12 +27,22 @@ order by lease_expires_at
 limit 100
 for no key update skip locked;
 
--- name: claim
-update noetl.command
-set status = 'CLAIMED', worker_id = $2, claim_id = $3, attempt = $4, last_sequence = 0,
-    claimed_at = now(), started_at = null, lease_expires_at = now() + $5::interval,
-    latest_event_id = $6
-where event_id = $1;
+-- name: and_claim
+-- It follows `queueing_events`, and returns the work of the executions in $4.
+, claimed as (
+    update noetl.command
+    set status = 'CLAIMED', worker_id = claim.worker_id, claim_id = claim.claim_id,
+        attempt = claim.attempt, last_sequence = 0, claimed_at = now(), started_at = null,
+        lease_expires_at = now() + $3::interval, latest_event_id = last_event_id
+    from jsonb_to_recordset($2::jsonb)
+        as claim(execution_id bigint, worker_id text, claim_id text, attempt integer)
+    join queued using (execution_id)
+    where command.execution_id = any(array(select execution_id from queued))
+      and command.execution_id + 0 = claim.execution_id
+)
+select execution_id, catalog_id, path, version, digest, entry.tenant, execution.payload
+from noetl.execution join noetl.entry using (catalog_id)
+where execution_id = any(array(select unnest($4::bigint[])));
 
 -- name: extend
 -- A lapsed claim comes back to life if nobody has taken it over yet.
@@ -40,25 +51,38 @@ set status = case when started_at is null then 'CLAIMED' else 'RUNNING' end, def
     lease_expires_at = now() + $2::interval
 where event_id = $1;
 
--- name: work
-select execution_id, catalog_id, path, version, digest, entry.tenant, execution.payload
-from noetl.execution join noetl.entry using (catalog_id)
-where execution_id = any(array(select unnest($1::bigint[])));
-
--- name: note_progress
-with command as (
+-- name: and_note_progress
+-- It follows `queueing_events`. $3 has a journal, or null, for each report in $2.
+, report as (
+    select * from rows from (
+        jsonb_to_recordset($2::jsonb)
+            as (execution_id bigint, sequence bigint, has_started boolean, step text, steps_done text[]),
+        unnest((select $3::bytea[]))
+    ) as sent(execution_id, sequence, has_started, step, steps_done, journal)
+    join queued using (execution_id)
+), commands as (
     update noetl.command
-    set last_sequence = greatest(last_sequence, $2), latest_event_id = $3,
-        started_at = case when $4 then coalesce(started_at, now()) else started_at end,
-        status = case when $4 and status = 'CLAIMED' then 'RUNNING' else status end
-    where execution_id = $1
+    set last_sequence = greatest(last_sequence, sequence), latest_event_id = last_event_id,
+        started_at = case when has_started then coalesce(started_at, now()) else started_at end,
+        status = case when has_started and status = 'CLAIMED' then 'RUNNING' else status end
+    from report
+    where command.execution_id = any(array(select execution_id from queued))
+      and command.execution_id + 0 = report.execution_id
+), executions as (
+    update noetl.execution
+    set current_step = step,
+        completed_steps = completed_steps || array(
+            select done from unnest(steps_done) as done where done <> all(completed_steps)
+        )
+    from report
+    where execution.execution_id = any(array(select execution_id from queued))
+      and execution.execution_id + 0 = report.execution_id
+      and status || '' = 'RUNNING' and step is not null
+), journals as (
+    insert into noetl.journal (execution_id, content)
+    select execution_id, journal from report where journal is not null
 )
-update noetl.execution
-set current_step = $5,
-    completed_steps = completed_steps || array(
-        select step from unnest($6::text[]) as step where step <> all(completed_steps)
-    )
-where execution_id = $1 and status = 'RUNNING' and $5::text is not null;
+select execution_id, event_ids from queued;
 
 -- name: finish
 with command as (

@@ -4,15 +4,28 @@
 select noetl.snowflake_id() as execution_id, noetl.snowflake_id() as command_id
 from generate_series(1, (select $1::integer));
 
--- name: create
-with execution as (
+-- name: and_create
+-- It follows `queueing_events`. Payloads come apart, in $3, since jsonb would not keep them exact.
+, wanted as (
+    select * from rows from (
+        jsonb_to_recordset($2::jsonb) as (
+            execution_id bigint, command_id bigint, catalog_id bigint, parent_execution_id bigint,
+            step text, tool_kind text, pool text, tenant text, started_by text, namespace text
+        ),
+        unnest((select $3::text[]))
+    ) as wanted(execution_id, command_id, catalog_id, parent_execution_id,
+                step, tool_kind, pool, tenant, started_by, namespace, payload)
+), executions as (
     insert into noetl.execution (execution_id, catalog_id, parent_execution_id, payload, tenant, started_by)
-    values ($1, $2, $3, $4::json, $10, $11)
+    select execution_id, catalog_id, parent_execution_id, payload::json, tenant, started_by from wanted
 )
 insert into noetl.command
     (execution_id, catalog_id, command_id, event_id, latest_event_id, step_name, tool_kind, pool,
      tenant, namespace)
-values ($1, $2, $5, $6, $6, $7, $8, $9, $10, $12);
+select execution_id, catalog_id, command_id, last_event_id, last_event_id, step, tool_kind, pool,
+       tenant, namespace
+from wanted join queued using (execution_id)
+returning execution_id, event_id, command_id, step_name as step;
 
 -- name: get
 select execution_id, catalog_id, path, version, parent_execution_id, status, result, error,

@@ -63,14 +63,23 @@ with folded as (
 insert into noetl.outbox_tally
 select sum(change), sum(parked), sum(published) from folded having count(*) > 0;
 
--- name: queue_events
--- The server's own events. $1 is a JSON array of [subject, event], still without ids and times.
+-- name: queueing_events
+-- The first half of a statement, so that the server's own events go with the change they tell of.
+-- $1 is a JSON array of [subject, event], still without ids and times.
 with numbered as materialized (
-    select pair ->> 0 as subject, pair -> 1 as event, noetl.snowflake_id() as event_id
-    from jsonb_array_elements($1::jsonb) as pair
+    select pair ->> 0 as subject, pair -> 1 as event, place, noetl.snowflake_id() as event_id,
+           (pair -> 1 -> 'execution_id')::bigint as execution_id
+    from jsonb_array_elements($1::jsonb) with ordinality as pairs(pair, place)
+), inserted as (
+    insert into noetl.outbox (execution_id, event_id, subject, payload_codec, created_at, payload)
+    select execution_id, event_id, subject, 'json', statement_timestamp(),
+           event || jsonb_build_object('event_id', event_id, 'created_at', statement_timestamp())
+    from numbered
+), queued as (
+    select execution_id, event_ids, event_ids[cardinality(event_ids)] as last_event_id
+    from (select execution_id, array_agg(event_id order by place) as event_ids
+          from numbered group by execution_id) as gathered
 )
-insert into noetl.outbox (execution_id, event_id, subject, payload_codec, created_at, payload)
-select (event -> 'execution_id')::bigint, event_id, subject, 'json', statement_timestamp(),
-       event || jsonb_build_object('event_id', event_id, 'created_at', statement_timestamp())
-from numbered
-returning event_id;
+
+-- name: and_nothing_else
+select event_ids from queued;
