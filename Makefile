@@ -7,6 +7,8 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# As pip does for a wheel. With PYTHONDONTWRITEBYTECODE set, each process would compile it all anew.
+PRECOMPILE := $(BIN)/python -m compileall -q cli compiler protocol server worker
 
 .PHONY: help install demo test soak chaos interop deploy-check bench lint runtime fuzz constraints
 
@@ -66,9 +68,11 @@ $(BIN)/pip:
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing syspool in .venv" >&2
 	@$(PIP_INSTALL) -e . >&2
+	@$(PRECOMPILE)
 	@touch $@
 
 .venv/.development: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing syspool and the development tools in .venv" >&2
 	@$(PIP_INSTALL) -e '.[dev]' >&2
+	@$(PRECOMPILE)
 	@touch .venv/.product $@

@@ -24,6 +24,7 @@ from syspool._commands import (
 from syspool._commands.common import examples, group
 from syspool._console import answer, note_error
 from syspool._errors import UsageError
+from syspool._quick_start import start_quickly
 from syspool_protocol.errors import SyspoolError
 
 app = group(
@@ -63,6 +64,7 @@ def _options(
 
 
 def main() -> None:
+    start_quickly()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # JSON is UTF-8 whatever the locale, and a file's name may be no text at all.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

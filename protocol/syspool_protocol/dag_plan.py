@@ -11,7 +11,7 @@ than `MOST_EDGES` edges in a list: the rest hang on relays, so what a drive read
 
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from syspool_protocol.errors import InvalidModule
 from syspool_protocol.wasm_binary import custom_section
@@ -32,7 +32,7 @@ class Edge(NamedTuple):
     condition: Condition
 
 
-class _Node(BaseModel):
+class _Node(BaseModel, defer_build=True):
     id: int  # its index in the plan
     waits: int = 0  # how many edges lead to it
     next: list[Edge] = []
@@ -82,7 +82,9 @@ class RelayNode(_Node):
 
 PlanNode = RunNode | FormulaNode | TaskNode | GateNode | RelayNode
 
-_PLAN = TypeAdapter(list[Annotated[PlanNode, Field(discriminator="kind")]])
+_PLAN = TypeAdapter(
+    list[Annotated[PlanNode, Field(discriminator="kind")]], config=ConfigDict(defer_build=True)
+)
 
 
 def encode_plan(nodes: list[PlanNode]) -> bytes:

@@ -43,7 +43,7 @@ class BadDecisions(SyspoolError):
     """What the orchestrator answered cannot be applied. The run stalls until it is replaced."""
 
 
-class Node(BaseModel, extra="allow"):
+class Node(BaseModel, extra="allow", defer_build=True):
     """The fields that a store reads. The others are the orchestrator's own."""
 
     id: NodeId
@@ -55,16 +55,16 @@ class Node(BaseModel, extra="allow"):
     total: Count | None = None  # of a task's items
 
 
-class Signal(BaseModel, extra="allow"):
+class Signal(BaseModel, extra="allow", defer_build=True):
     to: NodeId
 
 
-class Later(BaseModel):
+class Later(BaseModel, defer_build=True):
     after: Seconds
     signal: Signal
 
 
-class Call(BaseModel):
+class Call(BaseModel, defer_build=True):
     """Run one piece of a task or gate, unless its stored value has a stamp above `since`.
 
     A stamp is the number of the drive that asked for the call, counted on through retried runs.
@@ -87,7 +87,7 @@ class Call(BaseModel):
         return ("listed", self.number) if self.part == "item" else ("page", self.number - 1)
 
 
-class Announcement(BaseModel):
+class Announcement(BaseModel, defer_build=True):
     """An event for the subject `provisioning.dag.<name>`."""
 
     name: Literal[
@@ -102,11 +102,11 @@ class Announcement(BaseModel):
     error: str | None
 
 
-class End(BaseModel):
+class End(BaseModel, defer_build=True):
     error: str | None
 
 
-class Decisions(BaseModel):
+class Decisions(BaseModel, defer_build=True):
     nodes: list[Node]  # new and changed ones
     forget: list[NodeId]
     signals: list[Later]

@@ -48,8 +48,11 @@ Version = Annotated[Id, Field(ge=1)] | Literal["latest"]
 JsonObject = dict[str, Any]
 
 
-class Message(BaseModel, frozen=True):
-    """Unknown fields are ignored, so that either side can be the newer."""
+class Message(BaseModel, frozen=True, defer_build=True):
+    """Unknown fields are ignored, so that either side can be the newer.
+
+    Validators are built at first use, since a process needs few of them and should start quickly.
+    """
 
 
 M = TypeVar("M", bound=Message)

@@ -1,6 +1,11 @@
 """Real `syspool server` and `syspool worker` processes, which a test starts, signals and kills."""
 
+import asyncio
+import contextlib
+import functools
 import secrets
+import threading
+import weakref
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,17 +15,34 @@ import httpx
 
 from syspool._ports import free_port
 from syspool._service import Service, inherited_environment
-from tests.support.servers import NatsServer, run_apart
+from tests.support.servers import NatsServer
 from tests.support.waiting import wait_until
 
 T = TypeVar("T")
 
 
+@functools.cache
+def _sql_loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="sql", daemon=True).start()
+    return loop
+
+
+def _close_all(connections: list[asyncpg.Connection]) -> None:
+    for connection in connections:
+        _sql_loop().call_soon_threadsafe(connection.terminate)
+
+
 class Database:
-    """Blocking SQL, each call on a connection of its own so that it outlives restarts."""
+    """Blocking SQL that outlives restarts.
+
+    It keeps its connections: signing in for each poll would take a core from what is under test.
+    """
 
     def __init__(self, url: str) -> None:
         self.database_url = url
+        self._idle: list[asyncpg.Connection] = []
+        weakref.finalize(self, _close_all, self._idle)
 
     def execute(self, sql: str, *arguments: object) -> str:
         return self._run(lambda connection: connection.execute(sql, *arguments))
@@ -33,13 +55,22 @@ class Database:
 
     def _run(self, query: Callable[[asyncpg.Connection], Awaitable[T]]) -> T:
         async def run() -> T:
-            connection = await asyncpg.connect(self.database_url)
+            connection = await self._live_connection()
             try:
                 return await query(connection)
             finally:
-                await connection.close()
+                self._idle.append(connection)
 
-        return run_apart(run())
+        return asyncio.run_coroutine_threadsafe(run(), _sql_loop()).result()
+
+    async def _live_connection(self) -> asyncpg.Connection:
+        while self._idle:
+            connection = self._idle.pop()
+            with contextlib.suppress(asyncpg.PostgresError, asyncpg.InterfaceError, OSError):
+                await connection.execute("select 1")
+                return connection
+            connection.terminate()
+        return await asyncpg.connect(self.database_url, statement_cache_size=0)
 
 
 class Cluster(Database):

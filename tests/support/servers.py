@@ -34,6 +34,11 @@ class PostgresServer(Postgres):
         )
         self._numbers = itertools.count(1)
 
+    def start(self) -> None:
+        super().start()
+        # Hashing the password 4,096 times would be most of the cost of each test's connections.
+        self._execute(f"SET scram_iterations = 1; ALTER ROLE syspool PASSWORD '{self._password}'")
+
     def create_database(self, template: str = "template1") -> str:
         """Make a database, by default an empty one, and return its name."""
         name = f"test_{next(self._numbers)}"

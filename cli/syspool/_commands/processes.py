@@ -7,8 +7,11 @@ import typer
 
 from syspool._commands.common import AsJson, BootstrapPath, PolicyFile, examples, exit_with
 from syspool._errors import UsageError
+from syspool._quick_start import do_without
 
 commands = typer.Typer()
+
+_WEBSOCKET_CLIENT = "aiohttp"  # nats-py would load it, for URLs that we do not take
 
 
 @commands.command(epilog=examples("demo"))
@@ -51,6 +54,7 @@ def server(
     ] = None,
 ) -> None:
     """Run the control plane, configured by the environment."""
+    do_without(_WEBSOCKET_CLIENT)
     from syspool_server import ServerSettings, serve
 
     serve(ServerSettings.from_env(**_given(host=host, port=port)))
@@ -71,6 +75,7 @@ def worker(
     bootstrap: BootstrapPath = None,
 ) -> None:
     """Run a worker, configured by the environment."""
+    do_without(_WEBSOCKET_CLIENT)
     import syspool_worker
     from syspool_worker import WorkerSettings, run_worker
 

@@ -17,6 +17,7 @@ collector gets its chance there and on entry.
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 from syspool_compiler import ir
 from syspool_compiler.backend.binary import I32, I64, Code, Op, signed, unsigned, vector
@@ -28,6 +29,7 @@ _FRAME, _DESTINATION, _RESULT = b"\0", b"\1", b"\2"  # local indexes
 _LOCALS = vector([b"\1" + I32, b"\1" + I64])
 _GET_FRAME = Op.LOCAL_GET + _FRAME
 _VALUE_SIZE = 8
+_JUMPS = (ir.Jump, ir.JumpOnTruth, ir.JumpOnIdentity)
 
 Place = ir.Label | ir.Yield
 
@@ -39,12 +41,9 @@ def generate(
 
 
 def _target_of(instruction: ir.Instruction) -> ir.Label | None:
-    match instruction:
-        case ir.Jump() | ir.JumpOnTruth() | ir.JumpOnIdentity():
-            return instruction.label
-        case ir.Native():
-            return instruction.on_raise
-    return None
+    if isinstance(instruction, ir.Native):
+        return instruction.on_raise
+    return instruction.label if isinstance(instruction, _JUMPS) else None
 
 
 class _Generator:
@@ -68,9 +67,9 @@ class _Generator:
 
     def _number_places(self) -> None:
         body = self._function.body
-        targets = {_target_of(instruction) for instruction in body}
-        for instruction in body:
-            target = _target_of(instruction)
+        target_of_each = [_target_of(instruction) for instruction in body]
+        targets = set(target_of_each)
+        for instruction, target in zip(body, target_of_each, strict=True):
             if target is not None and target in self._block_of:
                 self._destination_of.setdefault(target, len(self._destination_of) + 1)
             if isinstance(instruction, ir.Yield):
@@ -129,7 +128,8 @@ class _Generator:
             case ir.Mark(Site() as site):
                 self._set_field(FrameField.SITE, self._sites[site])
             case ir.Mark(ir.Slot() as slot):  # a small integer is the low half of its value
-                self._out += _GET_FRAME + self._frame_of(slot) + Op.I32_LOAD + _offset_of(slot)
+                self._out += _GET_FRAME + self._frame_of(slot)
+                self._out += Op.I32_LOAD + _offset_of(slot.index)
                 self._out += Op.I32_STORE + unsigned(FrameField.SITE)
             case ir.Give(operand):
                 self._out += Op.I32_CONST + signed(0) + self._value(operand)
@@ -176,6 +176,8 @@ class _Generator:
         self._out += _GET_FRAME + Op.I32_CONST + signed(number) + Op.I32_STORE + unsigned(field)
 
     def _frame_of(self, slot: ir.Slot) -> bytes:
+        if slot.function is self._function:
+            return _GET_FRAME
         if slot.function is ir.GIVEN:
             return Op.I32_CONST + signed(0) + Op.I32_LOAD + unsigned(self._constants.given)
         code = _GET_FRAME
@@ -188,13 +190,18 @@ class _Generator:
 
     def _value(self, operand: ir.Operand) -> bytes:
         if isinstance(operand, ir.Slot):
-            return self._frame_of(operand) + Op.I64_LOAD + _offset_of(operand)
-        bits = self._constants.bits(operand.value)
-        return Op.I64_CONST + signed(bits - (1 << 64) if bits >> 63 else bits)
+            return self._frame_of(operand) + Op.I64_LOAD + _offset_of(operand.index)
+        return _constant(self._constants.bits(operand.value))
 
     def _store(self, slot: ir.Slot, value: bytes) -> None:
-        self._out += self._frame_of(slot) + value + Op.I64_STORE + _offset_of(slot)
+        self._out += self._frame_of(slot) + value + Op.I64_STORE + _offset_of(slot.index)
 
 
-def _offset_of(slot: ir.Slot) -> bytes:
-    return unsigned(FrameField.SLOTS + slot.index * _VALUE_SIZE)
+@lru_cache(maxsize=4096)
+def _offset_of(slot_index: int) -> bytes:
+    return unsigned(FrameField.SLOTS + slot_index * _VALUE_SIZE)
+
+
+@lru_cache(maxsize=4096)
+def _constant(bits: int) -> bytes:
+    return Op.I64_CONST + signed(bits - (1 << 64) if bits >> 63 else bits)

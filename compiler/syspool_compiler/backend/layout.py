@@ -62,6 +62,8 @@ class Constants:
     def bits(self, value: ir.Value) -> int:
         """The 64 bits that stand for a value."""
         match value:
+            case str() | ir.Function() if value in self._known:  # by far the commonest
+                return self._known[value]
             case None:
                 return _NONE
             case bool():

@@ -32,9 +32,7 @@ from syspool_protocol.wasm_binary import HEADER
 
 _EXPORTS = ("alloc", "set_job", "run", "resume", "trap_info")
 _COMPILED_FUNCTION = FunctionType(I32, I64)
-_FIRST_HEAP_PAGES = (
-    4  # enough for a small run, after which the host has to zero them all
-)
+_FIRST_HEAP_PAGES = 4  # enough for a small run, after which the host has to zero them all
 
 
 class Linked(NamedTuple):

@@ -177,7 +177,8 @@ def test_sigterm_leaves_no_row_waiting_for_its_lease(cluster):
     pool = Pool(cluster, SYSPOOL_OUTBOX_LEASE_SECONDS="900")
     worker = cluster.start_worker(*PUBLISHER_ONLY)
     cluster.nats.send_signal(signal.SIGSTOP)
-    pool.insert(Row(n, n) for n in range(5000))
+    # The two copies finish their passes, of five batches each, and start no other.
+    pool.insert(Row(n, n) for n in range(2 * 5000 + 3000))
     wait_until(lambda: pool.count("outbox where status = 'IN_FLIGHT'"))
     worker.send_signal(signal.SIGTERM)
     wait_until(lambda: worker.records("draining"))
