@@ -21,7 +21,7 @@ demo: .venv/.product ## Show the main job on a throw-away stack
 	@$(BIN)/syspool demo $(ARGS)
 
 test: .venv/.development ## Run the tests
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 soak: .venv/.development ## Run the long tests, which `make test` leaves out
 	$(BIN)/pytest tests/soak $(ARGS)

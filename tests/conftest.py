@@ -8,6 +8,7 @@ import pytest
 
 from syspool_server import ServerSettings
 from syspool_server.process import running
+from syspool_server.schema import migrate
 from tests.support.cluster import Cluster
 from tests.support.command import Shell, Up
 from tests.support.servers import NatsServer, PostgresServer, run_apart
@@ -51,6 +52,21 @@ def nats_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[NatsServer
 def nats_url(nats_server: NatsServer) -> str:
     """The URL of `nats_server`, with its credentials."""
     return nats_server.url
+
+
+@pytest.fixture(scope="session")
+def migrated_template(postgres: PostgresServer) -> str:
+    name = postgres.create_database()
+    run_apart(migrate(postgres.url(name)))
+    return name
+
+
+@pytest.fixture
+def migrated_database_url(postgres: PostgresServer, migrated_template: str) -> Iterator[str]:
+    """A database with the schema, and no rows."""
+    name = postgres.create_database(migrated_template)
+    yield postgres.url(name)
+    postgres.drop_database(name)
 
 
 @pytest.fixture(scope="session")
@@ -103,6 +119,6 @@ def stack(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Up]:
     """A whole `syspool up`, shared by a module's tests. Its home folder is `data.parent`."""
     shell = Shell(tmp_path_factory.mktemp("stack"))
     try:
-        yield shell.up(shell.home / "data")
+        yield shell.up(shell.used_data())
     finally:
         shell.close()

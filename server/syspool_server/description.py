@@ -1,11 +1,13 @@
 """The API's OpenAPI description, which FastAPI writes from the routes' signatures."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Query
+from pydantic.warnings import UnsupportedFieldAttributeWarning
 
 from syspool_server.routes import Route
 
@@ -17,6 +19,8 @@ _REFUSALS = {
 
 
 def describe(routes: Sequence[Route]) -> dict[str, Any]:
+    # FastAPI silences this about its own fields, but not for models whose validators come later.
+    warnings.simplefilter("ignore", UnsupportedFieldAttributeWarning)
     api = FastAPI(title="syspool", version=version("syspool"))
     for route in routes:
         responses = (_REFUSALS if route.needs_token else {}) | route.described.get("responses", {})

@@ -1,29 +1,22 @@
 """The chart's server on a Postgres that has TLS itself, and asks for a client certificate."""
 
-import re
+import os
 import shutil
-import subprocess
-from pathlib import Path
 
 import pytest
 
-from syspool import _postgres
+from syspool._postgres import installed_programs
 from tests.support.certificates import Authority
 from tests.support.chart import SERVER
 from tests.support.installation import Installation, tls_secret
 from tests.support.servers import PostgresServer
 
 
-def version_on_path():
-    """The embedded Postgres is built without TLS, so this test needs another."""
-    if not shutil.which("initdb"):
-        return 0
-    return int(re.search(r"\d+", subprocess.check_output(["initdb", "--version"], text=True))[0])
-
-
-@pytest.mark.skipif(version_on_path() < 17, reason="needs Postgres 17 or later on PATH")
-def test_the_server_logs_in_with_a_certificate(tmp_path, monkeypatch):
-    monkeypatch.setattr(_postgres, "_program", lambda name: Path(shutil.which(name)))
+@pytest.mark.skipif(
+    installed_programs(os.environ["PATH"]) is None,
+    reason="needs Postgres 18 on PATH, since the wheel's is built without TLS",
+)
+def test_the_server_logs_in_with_a_certificate(tmp_path):
     authority, postgres = Authority(tmp_path), PostgresServer(tmp_path / "postgres")
     postgres.start()
     postgres.stop()

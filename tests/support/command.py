@@ -1,18 +1,31 @@
 """The `syspool` command as a user runs it, in a home folder of the test's own."""
 
+import atexit
+import functools
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import httpx
 import psutil
 
+from syspool._stack import running_stack
 from tests.support.cluster import Database, api_client
 from tests.support.waiting import wait_until
 
 SYSPOOL = (sys.executable, "-m", "syspool")
+
+
+@functools.cache
+def _data_after_one_start() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="syspool-tests-"))
+    atexit.register(shutil.rmtree, folder)
+    with running_stack(folder, workers=0):
+        return folder
 
 
 class Shell:
@@ -68,6 +81,11 @@ class Shell:
         )
         assert process.poll() is None, output.read_text()
         return Up(process, output, data)
+
+    def used_data(self) -> Path:
+        """A folder in which `up` has run once, which spares it initdb and the compiling."""
+        ignored = shutil.ignore_patterns("run")
+        return shutil.copytree(_data_after_one_start(), self.home / "data", ignore=ignored)
 
     def write(self, name: str, text: str) -> Path:
         file = self.home / name

@@ -162,6 +162,6 @@ def open_shop(home: Path, *flags: object) -> Iterator[Shop]:
     with RecordingSite() as site, contextlib.closing(Shell(home)) as shell:
         rules = {"version": 1, "namespaces": {"acme": {"http": [site.url]}}}
         policy = shell.write("policy.yml", json.dumps(rules))
-        shop = Shop(shell.up(home / "data", "--policy", policy, *flags), site)
+        shop = Shop(shell.up(shell.used_data(), "--policy", policy, *flags), site)
         with contextlib.closing(shop.api):
             yield shop

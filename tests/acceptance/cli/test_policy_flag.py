@@ -48,7 +48,7 @@ def test_check_foretells_what_run_does(shell):
 def test_a_stack_rotates_a_token_by_itself_and_follows_its_policy(shell):
     with TokenProvider(lifetime=600) as provider:
         policy = shell.write("policy.yml", provider.policy(refresh=True))
-        stack = shell.up(shell.home / "data", "--policy", "policy.yml", **VARIABLES)
+        stack = shell.up(shell.used_data(), "--policy", "policy.yml", **VARIABLES)
         call = f"{{kind: http, url: '{provider.url}/api', auth: CRM}}"
         shell.run("register", shell.write("fetch.yaml", one_step("acme/fetch", call)))
 

@@ -48,9 +48,7 @@ def stack(shell, provider, site):
     policy = shown("yml").replace(EXAMPLE_ISSUER, provider.issuer)
     policy += f"  system: {{http: ['{site.url}']}}\n"
     flags = ("--policy", shell.write("policy.yml", policy))
-    return shell.up(
-        shell.home / "data", *flags, SYSPOOL_EXTRA_POOLS="gpu", WORKER_MAX_CONCURRENT="1"
-    )
+    return shell.up(shell.used_data(), *flags, SYSPOOL_EXTRA_POOLS="gpu", WORKER_MAX_CONCURRENT="1")
 
 
 @pytest.fixture

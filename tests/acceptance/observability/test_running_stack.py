@@ -54,7 +54,7 @@ def shell(tmp_path_factory):
 @pytest.fixture(scope="module")
 def up(shell, site, collector):
     return shell.up(
-        shell.home / "data",
+        shell.used_data(),
         *("--policy", shell.write("policy.yml", POLICY % {"site": site.url})),
         ACME_KEY="key-5ECRET",
         ACME_HOOK=f"{site.url}/hook-5ECRET",

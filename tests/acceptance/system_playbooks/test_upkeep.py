@@ -31,7 +31,7 @@ def shell(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def up(shell, site):
-    up = shell.up(shell.home / "data", "--workers", 2, SYSPOOL_ALERT_WEBHOOK=site.url + HOOK)
+    up = shell.up(shell.used_data(), "--workers", 2, SYSPOOL_ALERT_WEBHOOK=site.url + HOOK)
     shell.env |= up.env
     with up.api() as api:
         wait_until(lambda: api.get("/api/internal/incidents").json()["alerting"])

@@ -4,6 +4,8 @@ import asyncpg
 import nats
 import pytest
 
+from syspool._postgres import installed_programs
+
 
 async def test_postgres_speaks_utf8(database_url):
     connection = await asyncpg.connect(database_url)
@@ -42,3 +44,19 @@ async def test_nats_keeps_its_streams_until_it_is_wiped(nats_server):
     assert await stream_names() == ["kept"]
     nats_server.restart(wipe=True)
     assert await stream_names() == []
+
+
+@pytest.mark.parametrize(
+    ("version", "programs", "is_preferred"),
+    [
+        ("18.6", ["postgres", "initdb"], True),
+        ("17.2", ["postgres", "initdb"], False),
+        ("18.6", ["postgres"], False),
+        ("18.6", [], False),
+    ],
+)
+def test_an_installed_postgres_is_preferred_if_it_fits(tmp_path, version, programs, is_preferred):
+    for name in programs:
+        (tmp_path / name).write_text(f"#!/bin/sh\necho '{name} (PostgreSQL) {version}'\n")
+        (tmp_path / name).chmod(0o755)
+    assert installed_programs(str(tmp_path)) == (tmp_path if is_preferred else None)

@@ -13,10 +13,10 @@ from tests.support.tenants import Tenants, tenants_of
 
 
 @pytest.fixture
-def settings(database_url: str, nats_url: str, tmp_path: Path) -> ServerSettings:
+def settings(migrated_database_url: str, nats_url: str, tmp_path: Path) -> ServerSettings:
     """The only shipped playbooks are those that the test puts in `tmp_path`."""
     return ServerSettings(
-        database_url=database_url,
+        database_url=migrated_database_url,
         nats_url=nats_url,
         token=TOKEN,
         port=0,

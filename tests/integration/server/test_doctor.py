@@ -14,7 +14,7 @@ RESIDENTS = ("system/outbox_publisher", "system/projector")
 
 
 @pytest.fixture
-async def doctor(server, nats_url, database_url, monkeypatch, tmp_path):
+async def doctor(server, nats_url, settings, monkeypatch, tmp_path):
     """Gives the warnings and errors for a well installation, after changes to its environment."""
     for name in [n for n in os.environ if n.startswith(("NOETL_", "NATS_", "SYSPOOL_", "OTEL_"))]:
         monkeypatch.delenv(name)
@@ -24,7 +24,7 @@ async def doctor(server, nats_url, database_url, monkeypatch, tmp_path):
         "NOETL_INTERNAL_API_TOKEN": TOKEN,
         "NOETL_KEYCHAIN_ENV_VARS": "NOETL_INTERNAL_API_TOKEN",
         "NATS_URL": nats_url,
-        "SYSPOOL_DATABASE_URL": database_url,
+        "SYSPOOL_DATABASE_URL": settings.database_url,
     }
     for path in RESIDENTS:
         await server.post("catalog/register", content=playbook(path))
@@ -58,7 +58,7 @@ def assert_begin(findings, *beginnings):
     assert all(map(str.startswith, findings, beginnings)), findings
 
 
-async def test_faults_in_the_settings(doctor, nats_server, database_url, tmp_path):
+async def test_faults_in_the_settings(doctor, nats_server, settings, tmp_path):
     policy, broken = tmp_path / "policy.yml", tmp_path / "broken.yml"
     policy.write_text("{version: 1, namespaces: {a: {secrets: {K: {env: A_KEY, url: true}}}}}")
     broken.write_text("version: 1\nnamespace: 5\n")
@@ -84,7 +84,10 @@ async def test_faults_in_the_settings(doctor, nats_server, database_url, tmp_pat
         ),
         ({"NATS_STREAM": "OTHER"}, "error nats: there is no stream OTHER"),
         ({"NATS_URL": wrong_login}, "error nats: cannot connect to NATS_URL: nats: 'Authorization"),
-        ({"SYSPOOL_DATABASE_URL": database_url + "x"}, "error postgres: SYSPOOL_DATABASE_URL: dat"),
+        (
+            {"SYSPOOL_DATABASE_URL": settings.database_url + "x"},
+            "error postgres: SYSPOOL_DATABASE_URL: dat",
+        ),
         ({"SYSPOOL_DATABASE_URL": "mysql://a:5ECRET@b"}, "error postgres: SYSPOOL_DATABASE_URL"),
         ({"SYSPOOL_PROJECTOR_SHARDS": "0"}, "error server settings: SYSPOOL_PROJECTOR_SHARDS"),
         ({"OTEL_TRACES_EXPORTER": "zipkin"}, "error tracing: OTEL_TRACES_EXPORTER"),

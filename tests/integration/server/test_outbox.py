@@ -141,8 +141,8 @@ async def test_a_row_locked_by_another_transaction_is_skipped_but_not_overtaken(
     assert await claim(server) == [1, 2]
 
 
-async def test_a_row_that_commits_late_is_not_skipped(server, database_url):
-    slow = await asyncpg.connect(database_url)
+async def test_a_row_that_commits_late_is_not_skipped(server, settings):
+    slow = await asyncpg.connect(settings.database_url)
     async with slow.transaction():
         await insert(slow, 7)
         await insert(server.sql, 8)

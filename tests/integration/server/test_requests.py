@@ -3,10 +3,13 @@
 import json
 import re
 
+import aiohttp
 import httpx
+import pytest
+from yarl import URL
 
 from syspool_protocol import wire
-from tests.support.control_plane import faulty_fields, playbook
+from tests.support.control_plane import TOKEN, faulty_fields, playbook
 
 OPEN_ROUTES = {"/api/health", "/api/ready"}
 
@@ -19,11 +22,21 @@ HOSTILE_VALUES = [
 ]
 
 
-def is_no_crash(response):
+async def is_no_crash(client, method, target, content):
     """No worker runs here, so a route that needs one rightly says that none answered."""
-    if response.status_code == 503:
-        return response.json()["detail"]["code"] == "unanswered"
-    return response.status_code < 500
+    async with client.request(method, URL(target, encoded=True), data=content) as response:
+        body = await response.read()
+    if response.status == 503:
+        return json.loads(body)["detail"]["code"] == "unanswered"
+    return response.status < 500
+
+
+@pytest.fixture
+async def quick_client(server):
+    """For thousands of requests, on which httpx would spend more time than the server."""
+    headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
+    async with aiohttp.ClientSession(server.url, headers=headers) as client:
+        yield client
 
 
 async def operations(server):
@@ -71,13 +84,42 @@ async def test_a_refusal_names_the_field(server):
         assert faulty_fields(await server.post_raw(route, body)) == [field], body[:80]
 
 
+async def test_a_request_that_fits_no_route_is_told_how(server):
+    unknown = await server.http.get("/api/nothing")
+    assert (unknown.status_code, unknown.json()) == (404, {"detail": "Not Found"})
+    wrong_method = await server.http.put("/api/plugins/a/b")
+    assert (wrong_method.status_code, wrong_method.headers["Allow"]) == (405, "DELETE, GET, POST")
+    slashed = await server.http.get("/api/executions/?limit=1")
+    assert slashed.status_code == 307
+    assert slashed.headers["Location"] == f"{server.url}/api/executions?limit=1"
+
+
+async def test_every_missing_or_bad_part_of_a_request_is_named(server):
+    assert faulty_fields(await server.post_raw("execute", b"")) == ["body"]
+    assert faulty_fields(await server.post_raw("catalog/list", b"1.5")) == ["body"]
+    assert faulty_fields(await server.http.get("/api/plugins/a/b")) == ["query.version"]
+    both = await server.http.get("/api/executions/x?wait_ms=-1")
+    assert faulty_fields(both) == ["path.execution_id", "query.wait_ms"]
+
+
+async def test_a_body_must_not_claim_to_be_other_than_json(server):
+    async def status_with(content_type):
+        headers = {"Content-Type": content_type}
+        sent = await server.http.post("/api/catalog/list", content=b"{}", headers=headers)
+        return sent.status_code
+
+    assert await status_with("Application/JSON; charset=utf-8") == 200
+    assert await status_with("application/merge-patch+json") == 200
+    assert await status_with("application/x-www-form-urlencoded") == 422
+
+
 async def test_an_oversized_body_is_refused(server):
     response = await server.post_raw("execute", b" " * (wire.MAX_BODY_BYTES + 1))
     assert response.status_code == 413
     assert str(wire.MAX_BODY_BYTES) in wire.describe_refusal(response.content)
 
 
-async def test_no_value_in_any_field_of_any_route_is_a_server_error(server):
+async def test_no_value_in_any_field_of_any_route_is_a_server_error(server, quick_client):
     await server.post("catalog/register", content=playbook())
     execution_id = (await server.post("execute", path="shop/hello"))["execution_id"]
     event_id = await server.sql.fetchval("select event_id from noetl.command")
@@ -106,15 +148,14 @@ async def test_no_value_in_any_field_of_any_route_is_a_server_error(server):
                 target = path.format(**{**ids, name: value}) + f"?{name}={value}" * (
                     parameter["in"] == "query"
                 )
-                response = await server.http.request(method, target, json=good)
-                assert is_no_crash(response), target
+                assert await is_no_crash(quick_client, method, target, b"{%b}" % fields), target
         body = json.dumps(operation.get("requestBody", {}))
         for model in re.findall(r'schemas/(\w+)"', body):
             for name in schemas[model]["properties"]:
                 for value in HOSTILE_VALUES:
                     content = b'{%b,"%b":%b}' % (fields, name.encode(), value)
-                    response = await server.http.post(url, content=content)
-                    assert is_no_crash(response), (url, name, value[:40])
+                    is_sound = await is_no_crash(quick_client, "POST", url, content)
+                    assert is_sound, (url, name, value[:40])
 
 
 async def test_postgres_being_down_is_a_503_until_it_is_back(server, postgres):

@@ -13,6 +13,15 @@ VALUES = st.recursive(
 )
 
 
+@given(
+    st.from_regex(r"-?(0|[1-9][0-9]{0,22})(\.[0-9]{1,20})?([eE][-+]?[0-9]{1,3})?", fullmatch=True)
+)
+def test_any_number_keeps_its_digits_however_the_document_is_spaced(number):
+    text = b"[%b]" % (b"0" if number == "-0" else number.encode())
+    for spaced in (text, b" " + text):
+        assert exact_json.dumps(exact_json.loads(spaced)) == text
+
+
 def test_numbers_and_key_order_survive():
     text = b'{"z":1.10,"a":[1E400,-0.0,18446744073709551616,-9223372036854775809,%b]}' % (
         b"7" * 9000
