@@ -26,6 +26,7 @@ workflow:
       ctx.most: "{{ workload.pass_batches if job.resident else workload.max_batches }}"
       ctx.published: 0
       ctx.failed: 0
+      ctx.sent: []  # in the stream, and not yet marked
     next: claim
 
   # A claim is a lease: if this worker dies, the rows come back.
@@ -38,10 +39,28 @@ workflow:
     next: take_batch
 
   - step: take_batch
-    set: {ctx.batch: "{{ ctx.next }}", ctx.next: null, ctx.batches: "{{ ctx.batches + 1 }}", ctx.unsent: []}
-    next: [claim_ahead, publish]  # side by side; `release` waits for both
+    set:
+      ctx.batch: "{{ ctx.next }}"
+      ctx.next: null
+      ctx.batches: "{{ ctx.batches + 1 }}"
+      ctx.sent_before: "{{ ctx.sent }}"
+      ctx.unsent: []
+    next: [mark_previous, publish]  # side by side; `go_on` waits for both
 
-  # Under a backlog, Postgres prepares the next batch while this one is published.
+  # Under a backlog, Postgres marks the last batch and prepares the next while this one is published.
+  - step: mark_previous
+    when: "{{ ctx.sent_before }}"
+    tool:
+      <<: *internal_api
+      url: /api/internal/outbox/mark-published
+      json: {outbox_ids: "{{ ctx.sent_before }}"}
+      spec: &retry  # worth some patience, or the rows wait for their lease to run out
+        policy:
+          rules:
+            - when: "{{ output.status == 'error' and output.error.retryable }}"
+              then: {do: retry, attempts: 6, backoff: exponential, delay: 0.1}
+    next: claim_ahead
+
   - step: claim_ahead
     when: "{{ ctx.batch.lease and ctx.batch.claimed == workload.batch and ctx.batches < ctx.most }}"
     tool:
@@ -50,7 +69,7 @@ workflow:
       json: {limit: "{{ workload.batch }}", behind: "{{ ctx.batch.lease }}"}
       spec: {policy: {rules: [{when: "{{ output.status == 'error' }}", then: {do: continue}}]}}
     set: {ctx.next: "{{ claim_ahead.data if claim_ahead.claimed else none }}"}
-    next: release
+    next: go_on
 
   - step: publish
     loop: {in: "{{ ctx.batch.rows }}", iterator: row, spec: {mode: parallel, max_in_flight: 1000}}
@@ -82,7 +101,13 @@ workflow:
       ctx.sent: >-
         {{ ctx.batch.rows | map(attribute='outbox_id')
            | reject('in', ctx.unsent | map(attribute='row.outbox_id') | list) | list }}
-    next: mark_published
+    next: go_on
+
+  - step: go_on
+    set: {ctx.published: "{{ ctx.published + ctx.sent | length }}"}
+    next:
+      - {step: take_batch, when: "{{ ctx.next and not ctx.unsent }}"}
+      - step: mark_published
 
   - step: mark_published
     when: "{{ ctx.sent }}"
@@ -90,12 +115,8 @@ workflow:
       <<: *internal_api
       url: /api/internal/outbox/mark-published
       json: {outbox_ids: "{{ ctx.sent }}"}
-      spec: &retry  # worth some patience, or the rows wait for their lease to run out
-        policy:
-          rules:
-            - when: "{{ output.status == 'error' and output.error.retryable }}"
-              then: {do: retry, attempts: 6, backoff: exponential, delay: 0.1}
-    set: {ctx.published: "{{ ctx.published + ctx.sent | length }}"}
+      spec: *retry
+    set: {ctx.sent: []}
     next: mark_failed
 
   # What can never be published is parked at once. No stream for noetl.events.> is an outage, and
@@ -134,7 +155,6 @@ workflow:
       json: {outbox_ids: "{{ held.rows | map(attribute='outbox_id') | list }}", lease: "{{ held.lease }}"}
       spec: *retry
     next:
-      - {step: take_batch, when: "{{ ctx.next and not ctx.unsent }}"}
       - {step: claim, when: "{{ ctx.batch.claimed and not job.resident and ctx.batches < ctx.most }}"}
       - step: rest
 

@@ -58,7 +58,7 @@ def assert_begin(findings, *beginnings):
     assert all(map(str.startswith, findings, beginnings)), findings
 
 
-async def test_faults_in_the_settings(doctor, nats_server, settings, tmp_path):
+async def test_faults_in_the_settings(doctor, nats_server, migrated_database_url, tmp_path):
     policy, broken = tmp_path / "policy.yml", tmp_path / "broken.yml"
     policy.write_text("{version: 1, namespaces: {a: {secrets: {K: {env: A_KEY, url: true}}}}}")
     broken.write_text("version: 1\nnamespace: 5\n")
@@ -85,7 +85,7 @@ async def test_faults_in_the_settings(doctor, nats_server, settings, tmp_path):
         ({"NATS_STREAM": "OTHER"}, "error nats: there is no stream OTHER"),
         ({"NATS_URL": wrong_login}, "error nats: cannot connect to NATS_URL: nats: 'Authorization"),
         (
-            {"SYSPOOL_DATABASE_URL": settings.database_url + "x"},
+            {"SYSPOOL_DATABASE_URL": migrated_database_url + "x"},
             "error postgres: SYSPOOL_DATABASE_URL: dat",
         ),
         ({"SYSPOOL_DATABASE_URL": "mysql://a:5ECRET@b"}, "error postgres: SYSPOOL_DATABASE_URL"),

@@ -94,6 +94,19 @@ def test_under_a_backlog_it_claims_ahead_until_the_pass_is_over():
     assert run.result == {"published": 5, "failed": 0, "busy": True}
 
 
+def test_under_a_backlog_each_batch_is_marked_once_and_before_the_claim_after_next():
+    run = backlog_pass(*map(claimed, range(1, 10)))
+    calls = [effect.json for effect in run.effects if effect.tool == "http"]
+    order = [body.get("behind") or body.get("outbox_ids") for body in calls[1:]]
+    assert order == ["lease-1", [1], "lease-2", [2], "lease-3", [3], "lease-4", [4], [5]]
+
+
+def test_a_batch_is_marked_even_if_the_next_one_fails():
+    run = backlog_pass(*map(claimed, range(1, 4)), acks=[{}, Failure("TIMEOUT", retryable=True)])
+    assert bodies_sent_to(run, "/mark-published") == [{"outbox_ids": [1]}]
+    assert (run.result["published"], run.result["failed"]) == (1, 1)
+
+
 def test_after_a_failure_what_was_claimed_ahead_is_given_back_unpublished():
     run = backlog_pass(claimed(1), claimed(2), acks=[Failure("TIMEOUT", retryable=True)])
     assert [effect.json["n"] for effect in run.effects if effect.tool == "nats"] == [1]
