@@ -16,14 +16,17 @@ void resume_collector(void) {
     pauses--;
 }
 
-__attribute__((noinline)) void mark(const void *address) {
-    Object *object = (Object *)address;
+ALWAYS_INLINE void reach(Object *object) {
     /* Constants, like NULL, lie below the heap, and never point into it. */
-    if (!is_on_heap(object) || object->marked)
+    if ((const char *)object < program.heap_start || object->marked)
         return;
     object->marked = true;
     object->next = unscanned;
     unscanned = object;
+}
+
+__attribute__((noinline)) void mark(const void *address) {
+    reach((Object *)address);
 }
 
 void mark_value(Value value) {
@@ -31,9 +34,12 @@ void mark_value(Value value) {
         mark(address_of(value));
 }
 
-static void mark_values(const Value *values, uint32_t count) {
-    for (uint32_t i = 0; i < count; i++)
-        mark_value(values[i]);
+/* Most of what is marked is marked here, so it makes no call for each value. */
+__attribute__((noinline)) static void mark_values(const Value *values, uint32_t count) {
+    for (const Value *value = values, *end = values + count; value != end; value++) {
+        if (*value < FLOAT_OFFSET)
+            reach(address_of(*value));
+    }
 }
 
 static void scan(void *object) {

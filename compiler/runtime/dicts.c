@@ -29,7 +29,7 @@ Value new_dict(Kind kind, uint32_t capacity) {
 }
 
 ALWAYS_INLINE bool is_same_string(Value stored, const String *key) {
-    return is_string(stored) && as_string(stored)->size == key->size &&
+    return has_kind(stored, KIND_STRING) && as_string(stored)->size == key->size &&
            strings_equal(as_string(stored), key);
 }
 
@@ -38,7 +38,11 @@ ALWAYS_INLINE bool is_same_string(Value stored, const String *key) {
 static Entry *find_string_unindexed(const Dict *dict, Value key) {
     Entry *end = dict->entries + dict->used;
     for (Entry *entry = dict->entries; entry != end; entry++) {
-        if (entry->key == key || is_same_string(entry->key, as_string(key)))
+        if (entry->key == key)
+            return entry;
+    }
+    for (Entry *entry = dict->entries; entry != end; entry++) {
+        if (is_same_string(entry->key, as_string(key)))
             return entry;
     }
     return NULL;

@@ -28,10 +28,6 @@ static Span for_small, for_large;
 static Object *small_spans, *large_spans;
 static int64_t allowance = LEAST_GARBAGE;
 
-bool is_on_heap(const Object *object) {
-    return (const char *)object >= program.heap_start;
-}
-
 static void release(char *start, char *end) {
     if (start == end)
         return;

@@ -53,7 +53,6 @@ extern bool collection_is_due;
 void *allocate(Kind kind, uint64_t size);     /* zeroed */
 void *allocate_raw(Kind kind, uint64_t size); /* only the header is set */
 Blob *new_blob(uint64_t capacity);
-bool is_on_heap(const Object *object);
 void sweep(void);
 void mark(const void *object);
 void mark_value(Value value);

@@ -203,6 +203,10 @@ static uint32_t valid_run(const String *string, uint32_t at) {
             at += ASCII_BLOCK;
         uint32_t block_end = at + ASCII_BLOCK;
         while (at < block_end && at < end) {
+            if ((uint8_t)bytes[at] < 0x80) {
+                at++;
+                continue;
+            }
             int size = measure_character((const uint8_t *)bytes + at, end - at);
             if (size < 0)
                 return at;

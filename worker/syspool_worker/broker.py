@@ -9,12 +9,11 @@ import asyncio
 import contextlib
 import itertools
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import nats.errors
 from nats.aio.client import Client
-from nats.aio.msg import Msg
 
 from syspool_protocol.errors import BadConnectionSetting
 from syspool_protocol.nats_access import NatsAccess, NatsSecurity
@@ -35,13 +34,13 @@ class Replies:
 
     def __init__(self, prefix: str, count: int) -> None:
         self.prefix = prefix  # message i's reply subject is this followed by i
-        self.messages: list[Msg | None] = [None] * count
+        self.bodies: list[bytes | None] = [None] * count
         self.missing = count
         self.complete: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    def add(self, index: int, message: Msg) -> None:
-        if self.messages[index] is None:
-            self.messages[index] = message
+    def add(self, index: int, body: bytes) -> None:
+        if self.bodies[index] is None:
+            self.bodies[index] = body
             self.missing -= 1
             if not self.missing:
                 self.complete.set_result(None)
@@ -57,6 +56,20 @@ def _frame(subject: str, reply: str, headers: Mapping[str, str] | None, body: by
 
 
 class _Client(Client):
+    _shortcut: tuple[int, Callable[[bytes, bytes], None]] | None = None
+
+    async def subscribe_cheaply(self, subject: str, take: Callable[[bytes, bytes], None]) -> None:
+        """Give `take` each message's subject and body as it is read, with no object or queue."""
+        self._shortcut = (await self.subscribe(subject))._id, take
+
+    async def _process_msg(
+        self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes
+    ) -> None:
+        if self._shortcut is not None and sid == self._shortcut[0]:
+            self._shortcut[1](subject, data)
+        else:
+            await super()._process_msg(sid, subject, reply, data, headers)
+
     async def publish_checked(self, messages: Sequence[Outgoing]) -> None:
         """Like `publish` for each, but cheaper, since it checks nothing again.
 
@@ -94,7 +107,7 @@ class Link:
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.last_error: Exception | None = None
         self._inbox = self.client.new_inbox()
-        self._groups: dict[str, Replies] = {}
+        self._groups: dict[int, Replies] = {}
         self._group_numbers = itertools.count()
 
     @property
@@ -115,7 +128,7 @@ class Link:
             error_cb=self._on_error,
             disconnected_cb=self._on_lost,
         )
-        await self.client.subscribe(f"{self._inbox}.*.*", cb=self._on_reply)
+        await self.client.subscribe_cheaply(f"{self._inbox}.*.*", self._on_reply)
 
     async def close(self) -> None:
         await self._on_lost()
@@ -130,15 +143,18 @@ class Link:
         if not self.lost.done():
             self.lost.set_result(None)
 
-    async def _on_reply(self, message: Msg) -> None:
-        _, group, index = message.subject.rsplit(".", 2)
-        if (replies := self._groups.get(group)) is not None:
-            replies.add(int(index), message)
+    def _on_reply(self, subject: bytes, body: bytes) -> None:
+        # An error here would end the reading of the connection, whoever sent the message.
+        try:
+            _, group, index = subject.rsplit(b".", 2)
+            self._groups[int(group)].add(int(index), body)
+        except (ValueError, LookupError):
+            return
 
     @contextlib.contextmanager
     def expect(self, count: int) -> Iterator[Replies]:
         """Listen for `count` replies on the connection's one inbox."""
-        group = str(next(self._group_numbers))
+        group = next(self._group_numbers)
         self._groups[group] = replies = Replies(f"{self._inbox}.{group}.", count)
         try:
             yield replies

@@ -18,7 +18,6 @@ from dataclasses import dataclass
 
 import nats.errors
 import orjson
-from nats.aio.msg import Msg
 
 from syspool_protocol.effects import NatsPublish, Outcome, ToolError
 from syspool_worker.broker import TIMEOUT_SECONDS, Broker, Link, Outgoing
@@ -143,8 +142,10 @@ class Publisher:
             with contextlib.suppress(nats.errors.Error):  # the connection is gone
                 await link.client.publish_checked(outgoing)
             await link.wait(replies.complete, TIMEOUT_SECONDS)
-        for message, answer in zip(wave, replies.messages, strict=True):
-            outcome = _read_ack(answer, message) if answer else Outcome(error=_silence(link))
+        for message, answer in zip(wave, replies.bodies, strict=True):
+            outcome = (
+                Outcome(error=_silence(link)) if answer is None else _read_ack(answer, message)
+            )
             if outcome.error is None:
                 message.outcome = outcome
             else:
@@ -159,7 +160,7 @@ class Publisher:
             with contextlib.suppress(nats.errors.Error):
                 await link.client.publish_checked(_as_atomic_batch(batch, f"{replies.prefix}0"))
             await link.wait(replies.complete, TIMEOUT_SECONDS)
-        answer = replies.messages[0]
+        answer = replies.bodies[0]
         if answer is None:
             # It may have been stored, so only message ids make it safe for the waves to go on.
             if not all("Nats-Msg-Id" in (message.request.headers or ()) for message in batch):
@@ -215,9 +216,9 @@ def _silence(link: Link) -> ToolError:
     return _TIMED_OUT if link.is_up else BrokerUnavailable().error
 
 
-def _read_ack(answer: Msg, message: Message) -> Outcome:
+def _read_ack(answer: bytes, message: Message) -> Outcome:
     try:
-        ack = orjson.loads(answer.data)
+        ack = orjson.loads(answer)
         if "error" not in ack:
             return _stored(ack["stream"], int(ack["seq"]), duplicate="duplicate" in ack)
         return Outcome(error=_stream_error(ack["error"]))

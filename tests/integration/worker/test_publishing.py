@@ -6,6 +6,7 @@ import pytest
 from nats.js.api import DiscardPolicy
 
 from syspool_worker import publishing
+from syspool_worker.broker import Broker
 from tests.support.waiting import async_wait_until
 
 MAX_PAYLOAD = 1024 * 1024
@@ -199,3 +200,16 @@ async def test_another_broker_is_reached_only_through_the_keychain(
     assert (await publish("noetl.s.a", url="nats://127.0.0.1:1")).error.code == "DENIED"
     tenant = new_execution("acme/feed")
     assert (await tenant.publish("tenant.acme.a", auth="OTHER_NATS")).error.code == "DENIED"
+
+
+async def test_stray_messages_on_the_reply_inbox_do_no_harm(nats_url):
+    broker = Broker(nats_url, "NATS_URL")
+    link = await broker.link()
+    with link.expect(1) as replies:
+        inbox = replies.prefix.rsplit(".", 2)[0]
+        for subject in (f"{inbox}.x.0", f"{inbox}.99.0", f"{replies.prefix}7"):
+            await link.client.publish(subject, b"stray")
+        await link.client.publish(f"{replies.prefix}0", b"wanted")
+        await link.wait(replies.complete, 30)
+    await broker.close()
+    assert replies.bodies == [b"wanted"]
