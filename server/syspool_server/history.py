@@ -164,7 +164,7 @@ async def end_executions(
         error = None if ending.error is None else storable_text(ending.error)
         rows.append((history.execution_id, ending.status, ending.result_json, error, last_event_id))
     if rows:
-        await connection.executemany(_COMMANDS["finish"], rows)
+        await connection.fetch(_COMMANDS["finish"], *zip(*rows, strict=True))
     for (history, *_), (execution_id, _, result_json, error, _) in zip(endings, rows, strict=True):
         if run_id := await end_call(
             connection, execution_id, history.tool_kind, result_json, error

@@ -85,16 +85,26 @@ where event_id = $1;
 select execution_id, event_ids from queued;
 
 -- name: finish
-with command as (
+with ending as (
+    select * from unnest(
+        (select $1::bigint[]), (select $2::text[]), (select $3::text[]), (select $4::text[]),
+        (select $5::bigint[])
+    ) as ending(execution_id, status, result, error, last_event_id)
+), commands as (
     update noetl.command
-    set status = $2, error = $4, result = jsonb_build_object('status', $2::text),
-        completed_at = now(), lease_expires_at = null, latest_event_id = $5, deferred = false
-    where execution_id = $1
+    set status = ending.status, error = ending.error,
+        result = jsonb_build_object('status', ending.status), completed_at = now(),
+        lease_expires_at = null, latest_event_id = last_event_id, deferred = false
+    from ending
+    where command.execution_id = any(array(select execution_id from ending))
+      and command.execution_id + 0 = ending.execution_id
 )
 update noetl.execution
-set status = $2, result = $3::json, error = $4, end_time = now()
-where execution_id = $1
-returning pg_notify('syspool', 'execution ' || execution_id);
+set status = ending.status, result = ending.result::json, error = ending.error, end_time = now()
+from ending
+where execution.execution_id = any(array(select execution_id from ending))
+  and execution.execution_id + 0 = ending.execution_id
+returning pg_notify('syspool', 'execution ' || ending.execution_id);
 
 -- name: offer_again
 update noetl.command set status = 'PENDING', notified_at = '-infinity' where event_id = $1;
