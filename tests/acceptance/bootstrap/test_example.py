@@ -34,7 +34,7 @@ def test_it_converges_and_only_a_new_flag_runs_an_initialiser_again(shell):
     for folder in ("bootstrap", "flows"):
         shutil.copytree(EXAMPLES / folder, shell.home / folder)
     file = shell.home / "bootstrap" / "bootstrap.yml"
-    up = shell.up(shell.home / "data", "--bootstrap", "bootstrap/bootstrap.yml")
+    up = shell.up(shell.used_data(), "--bootstrap", "bootstrap/bootstrap.yml")
     status = converged(up)
     names = ["nats-topology", "processors", "template-seed", "default-workspace", "default-flow"]
     printed = json.loads(shell.run("bootstrap", "status", "--json").stdout)

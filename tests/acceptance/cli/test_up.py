@@ -137,7 +137,7 @@ def test_another_deployments_variables_lead_nothing_astray(shell):
 
 
 def test_children_that_die_are_restarted(shell):
-    up = shell.up(shell.home / "data")
+    up = shell.up(shell.used_data())
     for name in ("worker-system-1", "server", "nats", "postgres"):
         up.child(name).kill()
     wait_until(lambda: "restarting postgres" in up.output.read_text())
