@@ -115,7 +115,7 @@ class _Seats:
 
     def __init__(self) -> None:
         self._held: Counter[str] = Counter()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a guest that is collected gives its seat back at any time
 
     def take(self, tenant: str) -> None:
         with self._lock:
@@ -163,10 +163,12 @@ _memory_size = _brief("memory_data_size", c_size_t, c_void_p, c_void_p)
 class Guest:
     """A store and the one instance in it. Its calls raise `wasmtime.Trap` or `WasmtimeError`."""
 
+    _store: Any = None  # once it is closed
+
     def __init__(self, memory_bytes: int, tenant: str | None) -> None:
         self._tenant = tenant
         self._seated: str | None = None
-        self._store: Any = _new_store(engine().ptr(), None, None)
+        self._store = _new_store(engine().ptr(), None, None)
         _limit(self._store, memory_bytes, MOST_TABLE_ELEMENTS, 1, 1, 1)  # instance, table, memory
         _on_deadline(self._store, _ON_TICK, None, None)
         self._open_context = _context_of(self._store)

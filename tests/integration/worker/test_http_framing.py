@@ -2,11 +2,16 @@
 
 import asyncio
 import contextlib
+import ssl
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import uvloop
 
 from syspool_worker.connections import Connections
 from syspool_worker.http_connection import ExchangeFailed, NotHttp, Origin, Request
+from tests.support.certificates import Authority
+from tests.support.servers import run_apart
 
 OK = b"HTTP/1.1 200 OK\r\n"
 HI = OK + b"Content-Length: 2\r\n\r\nhi"
@@ -146,3 +151,27 @@ async def test_a_line_break_in_a_header_sends_nothing():
         await site.fetch("POST")
     host = site.origin.authority.encode()
     assert site.heads == [b"POST / HTTP/1.1\r\nhost: %b\r\ncontent-length: 0\r\n\r\n" % host]
+
+
+@pytest.mark.parametrize("length", [True, False], ids=["with a length", "without"])
+def test_a_large_body_over_tls_outlasts_its_connection(tmp_path, length):
+    authority, body = Authority(tmp_path), bytes(range(256)) * 20_000
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(*authority.issue("server"))
+    head = OK + (b"Content-Length: %d\r\n" % len(body) if length else b"")
+
+    async def fetch():
+        site = Playback(head + b"\r\n" + body, hang_up=True, piece=2**30)
+        connections = Connections(server_ca=str(authority.file))
+        async with await asyncio.start_server(site.serve, "127.0.0.1", 0, ssl=context) as server:
+            request = Request("GET", Origin("https", *server.sockets[0].getsockname()), "/", ())
+            async with connections.send(request, "server") as reply:
+                chunks = [await reply.read()]
+                while chunks[-1]:
+                    chunks.append(await reply.read())
+        await connections.close()
+        return b"".join(chunks)
+
+    assert run_apart(fetch()) == body
+    with ThreadPoolExecutor(1) as thread:  # a worker's loop has a TLS layer of its own
+        assert thread.submit(uvloop.run, fetch()).result() == body
