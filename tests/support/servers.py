@@ -35,9 +35,12 @@ class PostgresServer(Postgres):
         self._numbers = itertools.count(1)
 
     def start(self) -> None:
+        is_new = not self._data.exists()
         super().start()
-        # Hashing the password 4,096 times would be most of the cost of each test's connections.
-        self._execute(f"SET scram_iterations = 1; ALTER ROLE syspool PASSWORD '{self._password}'")
+        if is_new:
+            # Hashing the password 4,096 times would be most of the cost of a test's connections.
+            password = f"ALTER ROLE syspool PASSWORD '{self._password}'"
+            self._execute(f"SET scram_iterations = 1; {password}")
 
     def create_database(self, template: str = "template1") -> str:
         """Make a database, by default an empty one, and return its name."""
